@@ -1,0 +1,8 @@
+"""Power networks: read them, check them and write them."""
+
+from eciopf.cases.catalog import available_cases
+from eciopf.cases.errors import CaseError
+from eciopf.cases.loading import load_case
+from eciopf.cases.network import Network
+
+__all__ = ["CaseError", "Network", "available_cases", "load_case"]

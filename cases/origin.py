@@ -1,0 +1,23 @@
+"""Where a case's values came from, so that a message can point at them."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+
+@dataclass
+class Origin:
+    """The source's name, and for each field that has them, its own file and its rows' lines."""
+
+    label: str
+    files: dict[str, str] = field(default_factory=dict)
+    lines: dict[str, Sequence[int]] = field(default_factory=dict)
+    line_word: str = "line"
+
+    def where(self, name: str, row: int | None = None) -> str:
+        """Such as ``case9.m, line 31``, for a 0-based row of the field ``name``."""
+        label = self.files.get(name, self.label)
+        lines = self.lines.get(name, ())
+        index = row or 0
+        return f"{label}, {self.line_word} {lines[index]}" if index < len(lines) else label

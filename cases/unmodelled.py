@@ -1,0 +1,53 @@
+"""Warnings for the fields of a case that eciopf keeps but does not model."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+_EXTENSIONS = {
+    "user linear constraints": "A l u",
+    "user costs": "N H Cw fparm",
+    "user variables": "z0 zl zu",
+    "user nonlinear constraints": "user_constraints",
+    "callback functions": "userfcn",
+    "reserve requirements": "reserves",
+    "interface flow limits": "if",
+    "soft limits": "softlims",
+    "storage units": "storage",
+    "switches": "switch",
+    "candidate branches": "ne_branch",
+    "current limits": "branch_currents",
+    "a DC grid": "busdc convdc branchdc dcbus dcconv dcbranch bus_dc branch_dc source_dc",
+    "FACTS devices and converters": "svc ssc tcsc vsc",
+    "three-phase elements": "bus3p gen3p load3p line3p xfmr3p shunt3p buslink",
+    "branch conductances": "branch_g",
+    "asymmetric branches": "branch_r_asym branch_x_asym branch_g_asym branch_b_asym",
+}
+_MEANINGS = {name: meaning for meaning, names in _EXTENSIONS.items() for name in names.split()}
+_DESCRIPTIVE = {"areas"}
+
+
+def unmodelled_warnings(extra_fields: Mapping[str, Any]) -> list[str]:
+    """One line for each field that changes the problem, or that is data we do not know."""
+    warnings = []
+    for name, value in extra_fields.items():
+        if name in _MEANINGS and not _is_empty(value):
+            warnings.append(
+                f"field '{name}' ({_MEANINGS[name]}) is not modelled: results ignore it"
+            )
+        elif name not in _DESCRIPTIVE and _holds_table(value):
+            warnings.append(f"field '{name}' is not a standard table: results ignore it")
+    return warnings
+
+
+def _is_empty(value: Any) -> bool:
+    return 0 in value.shape if hasattr(value, "shape") else value in ("", [], {})
+
+
+def _holds_table(value: Any) -> bool:
+    if isinstance(value, dict):
+        return any(_holds_table(item) for item in value.values())
+    return isinstance(value, np.ndarray) and value.size > 0

@@ -1,0 +1,9 @@
+"""What the solvers raise when they cannot take a model or an option."""
+
+
+class ModelError(ValueError):
+    """The model is not a smooth, continuous problem; the message names the component."""
+
+
+class OptionError(ValueError):
+    """An option is unknown, or its value is out of range."""

@@ -1,0 +1,4 @@
+"""Temporary tuning switches."""
+import json, os
+_K = json.loads(os.environ.get("K", "{}"))
+def K(n, d): return _K.get(n, d)

@@ -1,0 +1,192 @@
+"""Problem (12), scaled, from anything with Pyomo's NLP interface.
+
+    minimise f(x)   subject to   g(x) = 0,   h(x) + w = 0,   w ≥ 0
+
+Variable bounds are rows like any other. A row with equal bounds belongs to g; each finite bound
+of another row is a *side*, and the sides make up h.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from eciopf.solvers.arrays import Floats, Ints, Pattern, join, largest, sum_into
+from eciopf.solvers.knobs import K
+
+INFINITE_BOUND = 1e19
+
+
+@dataclass(frozen=True)
+class Point:
+    x: Floats
+    f: float
+    g: Floats
+    h: Floats
+
+    def is_finite(self) -> bool:
+        return bool(np.isfinite(self.f + self.g.sum() + self.h.sum()))
+
+
+def bounds_of(nlp: Any) -> tuple[Floats, Floats]:
+    """Lower and upper bounds of the constraints, then of the variables."""
+    lower = np.concatenate([nlp.constraints_lb(), nlp.primals_lb()])
+    upper = np.concatenate([nlp.constraints_ub(), nlp.primals_ub()])
+    return (
+        np.where(lower <= -INFINITE_BOUND, -np.inf, lower),
+        np.where(upper >= INFINITE_BOUND, np.inf, upper),
+    )
+
+
+class _RowBlock:
+    """Some rows of the Jacobian as a CSR matrix whose data are refilled in place."""
+
+    def __init__(self, rows: Ints, all_rows: Ints, all_cols: Ints, shape: tuple[int, int]) -> None:
+        position = np.full(shape[0], -1)
+        position[rows] = np.arange(len(rows))
+        entries = np.flatnonzero(position[all_rows] >= 0)
+        self.pattern = Pattern(position[all_rows[entries]], all_cols[entries], (len(rows), shape[1]))
+        self._entries = entries
+        self.rows = rows
+        self.matrix = self.pattern.matrix()
+        self.transposed = self.matrix.T
+        self.set_scale(np.ones(len(rows)))
+
+    def set_scale(self, scale: Floats) -> None:
+        self.scale = scale
+        self._entry_scale = scale[self.pattern.rows]
+
+    def fill(self, data: Floats) -> None:
+        np.multiply(self.pattern.collect(data[self._entries]), self._entry_scale, out=self.matrix.data)
+
+    def row_norms(self) -> Floats:
+        norms = np.zeros(len(self.rows))
+        np.maximum.at(norms, self.pattern.rows, np.abs(self.matrix.data))
+        return norms
+
+
+class Problem:
+    """Evaluates the scaled problem. Derivatives refer to the point last given to ``evaluate``."""
+
+    def __init__(self, nlp: Any) -> None:
+        self.nlp = nlp
+        self.n, self.m = n, m = nlp.n_primals(), nlp.n_constraints()
+        lower, upper = bounds_of(nlp)
+        self._layout = _layout(lower, upper)
+        is_equality, has_lower, has_upper = self._layout
+        self._jacobian = jacobian = nlp.evaluate_jacobian()
+        self._hessian = hessian = nlp.evaluate_hessian_lag()
+        rows, cols = join([jacobian.row, m + np.arange(n)]), join([jacobian.col, np.arange(n)])
+        self._jacobian_data = np.ones(len(rows))
+        self.eq = _RowBlock(np.flatnonzero(is_equality), rows, cols, (m + n, n))
+        self.ineq = _RowBlock(np.flatnonzero(has_lower | has_upper), rows, cols, (m + n, n))
+        below, above = (np.flatnonzero(has[self.ineq.rows]) for has in (has_lower, has_upper))
+        self.side_row: Ints = join([below, above])
+        self.side_sign = np.repeat([-1.0, 1.0], [len(below), len(above)])
+        self._side_source = self.ineq.rows[self.side_row]
+        self.is_variable_bound = self._side_source >= m
+        self.hessian_pattern = Pattern(hessian.row, hessian.col, (n, n))
+        self.hessian = self.hessian_pattern.matrix()
+        self.gradient = np.zeros(n)
+        self.read_bounds()
+
+    def read_bounds(self) -> bool:
+        """Take the NLP's present bounds, unscaled. False if they call for another layout."""
+        lower, upper = bounds_of(self.nlp)
+        if not np.array_equal(_layout(lower, upper), self._layout):
+            return False
+        self.lower, self.upper = lower, upper
+        source = self._side_source
+        self._side_bound = np.where(self.side_sign > 0, upper[source], lower[source])
+        self._eq_bound = lower[self.eq.rows]
+        self._set_scales(1.0, np.ones(len(self.eq.rows)), np.ones(len(self.ineq.rows)))
+        return True
+
+    def _set_scales(self, objective: float, eq: Floats, ineq: Floats) -> None:
+        self.objective_scale = objective
+        self.eq.set_scale(eq)
+        self.ineq.set_scale(ineq)
+        self.side_scale = ineq[self.side_row]
+        self.side_width = (self.upper - self.lower)[self._side_source] * self.side_scale
+
+    def choose_scales(self) -> None:
+        """Scale by the unscaled derivatives at the start, and inequalities by their bounds.
+
+        A squared flow limit has no gradient at zero flow, so there the bound gives the size.
+        """
+        slope = largest(self.gradient)
+        objective = K("os", 1.0) / min(max(slope, 1e-4), 1e12) if slope > 0 else 1.0
+        eq = 1 / np.maximum(self.eq.row_norms() / K("eqs", 10.0), 1.0)
+        rows = self.ineq.rows
+        lower, upper = self.lower[rows], self.upper[rows]
+        one_sided = np.abs(np.where(np.isfinite(lower), lower, upper))
+        size = np.where(np.isfinite(upper - lower), np.minimum(1.0, (upper - lower) * K("rng", 1e9)), one_sided)
+        size = np.where((size == 0) | (rows >= self.m), 1.0, np.clip(size, K("minsize", 1e-3), 1e8))
+        self._set_scales(objective, eq, 1 / np.maximum(size, self.ineq.row_norms() / K("ins", 100.0)))
+
+    def evaluate(self, x: Floats) -> Point:
+        self.nlp.set_primals(x)
+        try:
+            objective = self.nlp.evaluate_objective()
+            rows = np.concatenate([self.nlp.evaluate_constraints(), x])
+        except ArithmeticError:  # how the ASL reports a point outside a function's domain
+            objective, rows = np.nan, np.full(self.m + self.n, np.nan)
+        return Point(
+            x,
+            self.objective_scale * objective,
+            self.eq.scale * (rows[self.eq.rows] - self._eq_bound),
+            self.side_sign * self.side_scale * (rows[self._side_source] - self._side_bound),
+        )
+
+    def update_derivatives(self) -> bool:
+        """Refill the gradient and both Jacobians. False if one of them is not finite."""
+        try:
+            self.gradient = self.objective_scale * self.nlp.evaluate_grad_objective()
+            data = self.nlp.evaluate_jacobian(out=self._jacobian).data
+        except ArithmeticError:
+            return False
+        self._jacobian_data[: len(data)] = data
+        self.eq.fill(self._jacobian_data)
+        self.ineq.fill(self._jacobian_data)
+        return bool(np.isfinite(self.gradient.sum() + data.sum()))
+
+    def update_hessian(self, lam: Floats, z: Floats) -> None:
+        """Refill the Hessian of the Lagrangian (18)."""
+        self.nlp.set_obj_factor(self.objective_scale)
+        self.nlp.set_duals(self.row_multipliers(lam, z)[: self.m])
+        data = self.nlp.evaluate_hessian_lag(out=self._hessian).data
+        # An infinite curvature (x^1.5 at 0) is left out; inertia correction makes up for it.
+        self.hessian.data[:] = self.hessian_pattern.collect(np.where(np.isfinite(data), data, 0.0))
+
+    def by_row(self, side_values: Floats) -> Floats:
+        return sum_into(self.side_row, side_values, len(self.ineq.rows))
+
+    def row_multipliers(self, lam: Floats, z: Floats) -> Floats:
+        """Multipliers of the unscaled constraints and bounds, for the scaled objective."""
+        multipliers = np.zeros(self.m + self.n)
+        multipliers[self.eq.rows] = lam * self.eq.scale
+        multipliers[self.ineq.rows] = self.by_row(self.side_sign * z) * self.ineq.scale
+        return multipliers
+
+    def sides_times(self, dx: Floats) -> Floats:
+        """J_h · dx."""
+        return self.side_sign * (self.ineq.matrix @ dx)[self.side_row]
+
+    def sides_transposed_times(self, z: Floats) -> Floats:
+        """J_hᵀ · z."""
+        return self.ineq.transposed @ self.by_row(self.side_sign * z)
+
+    def violation(self, point: Point) -> float:
+        """The largest violation of a constraint, scaled or unscaled, whichever is larger."""
+        excess = np.maximum(point.h, 0.0) / np.minimum(self.side_scale, 1.0)
+        return max(largest(point.g / self.eq.scale), largest(excess))
+
+
+def _layout(lower: Floats, upper: Floats) -> Any:
+    # Bounds that differ by rounding alone leave no interior to work in.
+    is_equality = np.isfinite(lower) & (upper - lower <= 1e-12 * np.maximum(1.0, np.abs(lower)))
+    return np.array(
+        [is_equality, np.isfinite(lower) & ~is_equality, np.isfinite(upper) & ~is_equality]
+    )

@@ -4,5 +4,6 @@ from eciopf.cases.catalog import available_cases
 from eciopf.cases.errors import CaseError
 from eciopf.cases.loading import load_case
 from eciopf.cases.network import Network
+from eciopf.cases.saving import save_case
 
-__all__ = ["CaseError", "Network", "available_cases", "load_case"]
+__all__ = ["CaseError", "Network", "available_cases", "load_case", "save_case"]

@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import dataclasses
+from collections.abc import Mapping
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from eciopf.cases.network import Branches, Buses, Costs, DcLines, Floats, Generators, Table
 
@@ -69,7 +71,7 @@ LAYOUTS = {
 COST_TABLES = ("gencost", "dclinecost")
 COST_COLUMNS = _names("MODEL STARTUP SHUTDOWN NCOST")
 DEFAULTS = {"ANGMIN": -360.0, "ANGMAX": 360.0}  # any other absent column is 0
-_POWER_FLOW_RESULTS = 4  # a power flow leaves PF, QF, PT and QT on a branch, and no multipliers
+_FLOWS = _names("PF QF PT QT")  # a power flow leaves these on a branch, and no multipliers
 
 
 def layout_of(table: Table) -> Layout:
@@ -108,7 +110,7 @@ def result_width(table: Table) -> int:
     full = len(layout_of(table).results)
     if width >= full:
         return full
-    return width if isinstance(table, Branches) and width == _POWER_FLOW_RESULTS else 0
+    return width if isinstance(table, Branches) and width == len(_FLOWS) else 0
 
 
 def column_names(table: Table) -> list[str]:
@@ -119,19 +121,26 @@ def column_names(table: Table) -> list[str]:
     return [*layout.inputs, *layout.results[:results], *(f"EXTRA_{k + 1}" for k in range(own))]
 
 
-def with_results(table: AnyTable, columns: Floats) -> AnyTable:
-    """A table with these result columns in place of any old ones; input columns are shared.
+def with_results(table: AnyTable, columns: Mapping[str, ArrayLike]) -> AnyTable:
+    """A table with these result columns in place of all old ones; input columns are shared.
 
-    ``columns`` has a row for each row of the table, in MATPOWER's order (LAM_P..., PF...,
-    MU_PMAX...). The user's own further columns move behind a full set of results.
+    ``columns`` maps MATPOWER's names (LAM_P, MU_PMAX, PF...) to a value for each row. A result
+    that is left out is 0. The user's own further columns move behind a full set of results.
     """
     layout = layout_of(table)
-    rows, full = len(getattr(table, layout.attributes[0])), len(layout.results)
-    extra = np.array(columns, dtype=np.float64)
-    if extra.ndim != 2 or len(extra) != rows or extra.shape[1] > full:
-        raise ValueError(f"expected {rows} rows of up to {full} results, got shape {extra.shape}")
+    rows = len(getattr(table, layout.attributes[0]))
+    results = np.zeros((rows, len(layout.results)))
+    for name, values in columns.items():
+        if name not in layout.results:
+            raise ValueError(f"{name} is not one of the results {' '.join(layout.results)}")
+        if np.shape(values) != (rows,):
+            raise ValueError(f"{name} has shape {np.shape(values)}, but the table has {rows} rows")
+        results[:, layout.results.index(name)] = values
     own = np.empty((rows, 0)) if table.extra is None else table.extra[:, result_width(table) :]
-    updated = dataclasses.replace(table, extra=extra if extra.shape[1] else None)
-    if own.shape[1] or result_width(updated) != extra.shape[1]:
-        updated.extra = np.hstack([extra, np.zeros((rows, full - extra.shape[1])), own])
+    updated = dataclasses.replace(table, extra=own if own.shape[1] else None)
+    flows_only = isinstance(table, Branches) and set(columns) <= set(_FLOWS)
+    if columns and flows_only and updated.extra is None:
+        updated.extra = results[:, : len(_FLOWS)]
+    elif columns or result_width(updated):
+        updated.extra = np.hstack([results, own])
     return updated

@@ -22,7 +22,7 @@ def m_text(
     for field, value in struct.items():
         if field in headers:
             lines += ["", "%\t" + "\t".join(headers[field])]
-        lines += _assignments(f"mpc.{field}", value)
+        lines += assignments(f"mpc.{field}", value)
     return "\n".join(lines) + "\n"
 
 
@@ -36,10 +36,11 @@ def _function_name(name: str) -> str:
     return name if name[:1].isalpha() and name != "case" else f"case_{name}"
 
 
-def _assignments(target: str, value: Any) -> Iterator[str]:
+def assignments(target: str, value: Any) -> Iterator[str]:
+    """The statements that give ``target`` this value."""
     if isinstance(value, dict) and value:
         for field, item in value.items():
-            yield from _assignments(f"{target}.{field}", item)
+            yield from assignments(f"{target}.{field}", item)
     else:
         yield f"{target} = {_literal(value)};"
 

@@ -7,7 +7,7 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from eciopf.cases.network import Floats, Network
+from eciopf.cases.network import DcLines, Floats, Network
 from eciopf.cases.topology import in_service
 
 _UNLIMITED_RATING = 1e10
@@ -38,6 +38,33 @@ def angle_limits(network: Network) -> tuple[Floats, Floats]:
         np.where(unset | (lower <= -_FULL_TURN), -np.inf, lower),
         np.where(unset | (upper >= _FULL_TURN), np.inf, upper),
     )
+
+
+def angle_windows(network: Network) -> tuple[Floats, Floats, Floats]:
+    """Each branch's limits on θfrom − θto, and the angle it is measured around, in radians.
+
+    Rectangular voltages know an angle only up to whole turns. The difference is taken within half
+    a turn of the branch's own phase shift, and a limit beyond that reach limits nothing.
+    """
+    lower, upper = angle_limits(network)
+    shift = network.branch.shift
+    centre = shift + 360 * np.round((np.clip(shift, lower, upper) - shift) / 360)
+    lower = np.where(lower <= centre - 180, -np.inf, lower)
+    upper = np.where(upper >= centre + 180, np.inf, upper)
+    return np.radians(lower), np.radians(upper), np.radians(centre)
+
+
+def dc_flow_limits(line: DcLines) -> tuple[Floats, Floats]:
+    """Bounds on the flow at the from end, in MW.
+
+    As in MATPOWER, a limit holds at the sending end, so a negative one bounds the to end's flow.
+    """
+    with np.errstate(all="ignore"):
+        lower, upper = (
+            np.where(limit < 0, (limit + line.loss0) / (1 - line.loss1), limit)
+            for limit in (line.pmin, line.pmax)
+        )
+    return lower, upper
 
 
 def dispatchable_q_ratio(network: Network) -> Floats:

@@ -40,7 +40,9 @@ def branch_ends(block: Any, spec: Spec) -> tuple[dict[int, End], dict[int, End]]
         shift = block.shift[k] if k in block.shift else math.radians(branch.shift[k - 1])
         series, own = 1 / complex(branch.r[k - 1], branch.x[k - 1]), to_ends[k]
         g, b, c, s = -series.real, -series.imag, cos(shift) / tap, sin(shift) / tap
-        from_ends[k] = End(own.far, own.bus, own.g / tap**2, own.b / tap**2, g * c - b * s, b * c + g * s)
+        from_ends[k] = End(
+            own.far, own.bus, own.g / tap**2, own.b / tap**2, g * c - b * s, b * c + g * s
+        )
         to_ends[k] = own._replace(g_far=g * c + b * s, b_far=b * c - g * s)
     return from_ends, to_ends
 

@@ -79,5 +79,7 @@ def _checked_range(what: str, bounds: Any, above: float = -math.inf) -> Range:
         raise CaseError(f"the {what} needs a lower and an upper bound, not {bounds!r}") from None
     if not above < lower <= upper < math.inf:
         positive = " and positive" if above == 0 else ""
-        raise CaseError(f"the bounds {lower:g}, {upper:g} of the {what} must be in order, finite{positive}")
+        raise CaseError(
+            f"the bounds {lower:g}, {upper:g} of the {what} must be in order, finite{positive}"
+        )
     return lower, upper

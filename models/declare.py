@@ -12,7 +12,9 @@ from pyomo.core.expr.numeric_expr import LinearExpression, MonomialTermExpressio
 
 def linear(coefficients: Iterable[float], variables: Iterable[Any]) -> Any:
     """Σ coefficient · variable, made directly: several times faster than with operators."""
-    return LinearExpression(list(map(MonomialTermExpression, zip(coefficients, variables, strict=True))))
+    return LinearExpression(
+        list(map(MonomialTermExpression, zip(coefficients, variables, strict=True)))
+    )
 
 
 def finite(bound: float) -> float | None:
@@ -20,7 +22,7 @@ def finite(bound: float) -> float | None:
 
 
 def constraints(relations: Mapping[Any, Any]) -> Constraint:
-    return Constraint(list(relations), rule=lambda _, key: relations[key])
+    return Constraint(list(relations), rule=lambda _, *key: relations[key if key[1:] else key[0]])
 
 
 def expressions(index: Any, bodies: Iterable[Any]) -> Expression:

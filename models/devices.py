@@ -9,8 +9,7 @@ from typing import Any
 import numpy as np
 from pyomo.core import Param, Reals, Set
 
-from eciopf.cases.limits import capability_lines, dispatchable_q_ratio
-from eciopf.cases.network import DcLines, Floats
+from eciopf.cases.limits import capability_lines, dc_flow_limits, dispatchable_q_ratio
 from eciopf.models.declare import bounded_variables, constraints, expressions
 from eciopf.models.spec import Spec, supplied_buses
 
@@ -70,19 +69,6 @@ def declare_generators(block: Any, spec: Spec) -> None:
             if spec.topo.gen_on[k]
         }
     )
-
-
-def dc_flow_limits(line: DcLines) -> tuple[Floats, Floats]:
-    """Bounds on the flow at the from end, in MW.
-
-    As in MATPOWER, a limit holds at the sending end, so a negative one bounds the to end's flow.
-    """
-    with np.errstate(all="ignore"):
-        lower, upper = (
-            np.where(limit < 0, (limit + line.loss0) / (1 - line.loss1), limit)
-            for limit in (line.pmin, line.pmax)
-        )
-    return lower, upper
 
 
 def declare_dc_lines(block: Any, spec: Spec) -> None:

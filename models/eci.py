@@ -150,7 +150,9 @@ def _declare_balances(
     pg, qg = supply(block, spec)
     buses = list(block.gen_buses)
     block.p_balance = constraints({n: active_power(v[n], i[n]) + p[n] - pg[n] == 0 for n in buses})
-    block.q_balance = constraints({n: reactive_power(v[n], i[n]) + q[n] - qg[n] == 0 for n in buses})
+    block.q_balance = constraints(
+        {n: reactive_power(v[n], i[n]) + q[n] - qg[n] == 0 for n in buses}
+    )
     block.gen_voltage = constraints({n: vm2[n] - block.vg2[n] == 0 for n in buses})
 
 

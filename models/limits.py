@@ -7,8 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from eciopf.cases.limits import angle_limits, ratings
-from eciopf.cases.network import Floats, Network
+from eciopf.cases.limits import angle_windows, ratings
 from eciopf.models.declare import constraints, finite
 from eciopf.models.spec import Spec
 
@@ -43,20 +42,6 @@ def declare_flow_limits(
         squared = squared_power if spec.flow_limit == "mva" else squared_current
         relations = {k: squared(k) <= rating**2 for k, rating in rated}
     block.add_component(f"flow_limit_{end}", constraints(relations))
-
-
-def angle_windows(network: Network) -> tuple[Floats, Floats, Floats]:
-    """Each branch's limits on θfrom − θto, and the angle it is measured around, in radians.
-
-    Rectangular voltages know an angle only up to whole turns. The difference is taken within half
-    a turn of the branch's own phase shift, and a limit beyond that reach limits nothing.
-    """
-    lower, upper = angle_limits(network)
-    shift = network.branch.shift
-    centre = shift + 360 * np.round((np.clip(shift, lower, upper) - shift) / 360)
-    lower = np.where(lower <= centre - 180, -np.inf, lower)
-    upper = np.where(upper >= centre + 180, np.inf, upper)
-    return np.radians(lower), np.radians(upper), np.radians(centre)
 
 
 def declare_angle_limits(block: Any, spec: Spec, difference: Callable[[int, float], Any]) -> None:

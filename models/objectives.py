@@ -5,13 +5,21 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any
 
-from pyomo.core import Expression, NonNegativeReals, Objective, Var, maximize, minimize, quicksum, sqrt
-
+from pyomo.core import (
+    Expression,
+    NonNegativeReals,
+    Objective,
+    Var,
+    maximize,
+    minimize,
+    quicksum,
+    sqrt,
+)
 from pyomo.core.base.component import ComponentData
 from pyomo.core.expr.numeric_expr import SumExpression
 
 from eciopf.cases import CaseError
-from eciopf.models.spec import Spec, check_choice, spec_of
+from eciopf.models.spec import Spec, check_choice, holds_opf, spec_of
 
 UNKNOWN_UNIT = "objective units"
 OBJECTIVE_UNITS = {
@@ -85,7 +93,7 @@ def objective_unit(objective: Any) -> str:
 
 
 def _unit_of(part: Any) -> str:
-    if isinstance(part, ComponentData) and isinstance(getattr(part.parent_block(), "spec", None), Spec):
+    if isinstance(part, ComponentData) and holds_opf(part.parent_block()):
         return OBJECTIVE_UNITS.get(part.local_name, UNKNOWN_UNIT)
     return UNKNOWN_UNIT
 

@@ -81,11 +81,14 @@ def _energised_topology(network: Network) -> tuple[Topology, list[str]]:
     return topology(reduced), [f"left out as de-energised (no load, no supply): bus {names}"]
 
 
+def holds_opf(block: Any) -> bool:
+    return isinstance(getattr(block, "spec", None), Spec)
+
+
 def spec_of(block: Any) -> Spec:
-    spec = getattr(block, "spec", None)
-    if not isinstance(spec, Spec):
+    if not holds_opf(block):
         raise CaseError(
             f"'{getattr(block, 'name', block)}' holds no OPF: pass the model from build_opf, "
             "or the block that was given to declare_opf"
         )
-    return spec
+    return block.spec

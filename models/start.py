@@ -10,8 +10,8 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from eciopf.cases.admittance import tap_ratios
+from eciopf.cases.limits import angle_windows
 from eciopf.cases.network import Floats
-from eciopf.models.limits import angle_windows
 from eciopf.models.spec import Spec, check_choice, spec_of
 from eciopf.solvers.knobs import K
 
@@ -33,7 +33,10 @@ def set_start(block: Any, kind: str = "no_load") -> None:
     pg, qg = _middle(gen.pmin, gen.pmax, base), _middle(gen.qmin, gen.qmax, base)
     if kind == "no_load":
         demand = base * sum(load.value for load in block.pd.values())
-        pg, qg = _balanced_dispatch(spec, demand), qg if K("qmid", 1) else np.clip(0, gen.qmin, gen.qmax)
+        pg, qg = (
+            _balanced_dispatch(spec, demand),
+            qg if K("qmid", 1) else np.clip(0, gen.qmin, gen.qmax),
+        )
         vm, va = no_load_voltages(spec, pg)
     elif kind == "flat":
         island_angle = np.zeros(len(bus))
@@ -110,22 +113,34 @@ def no_load_voltages(spec: Spec, pg) -> tuple[Floats, Floats]:
     branch, count = network.branch, len(network.bus)
     ends = np.concatenate([topo.from_bus[rows], topo.to_bus[rows]])
     signs = np.repeat([1.0, -1.0], len(rows))
-    incidence = sparse.csr_array((signs, (np.tile(np.arange(len(rows)), 2), ends)), (len(rows), count))
+    incidence = sparse.csr_array(
+        (signs, (np.tile(np.arange(len(rows)), 2), ends)), (len(rows), count)
+    )
     weight = 1 / np.hypot(branch.r[rows], branch.x[rows])
     laplacian = incidence.T @ sparse.diags_array(weight) @ incidence
 
     def fit(steps: Floats, anchor_weight: Floats, anchor: Floats, extra=0) -> Floats:
         matrix = (laplacian + sparse.diags_array(anchor_weight)).tocsc()
-        factors = splu(matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options={"SymmetricMode": True})
+        factors = splu(
+            matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options={"SymmetricMode": True}
+        )
         return factors.solve(incidence.T @ (weight * steps) + anchor_weight * anchor + extra)
 
     pinned = ~topo.bus_on
     pinned[topo.references] = True
-    inj = (np.bincount(topo.gen_bus[topo.gen_on], pg[topo.gen_on], count) - network.bus.pd) / network.base_mva
+    inj = (
+        np.bincount(topo.gen_bus[topo.gen_on], pg[topo.gen_on], count) - network.bus.pd
+    ) / network.base_mva
     inj -= inj.mean()
-    va = fit(angle_windows(network)[2][rows], 1e10 * pinned, np.radians(network.bus.va), K("dc", 0) * inj)
+    va = fit(
+        angle_windows(network)[2][rows], 1e10 * pinned, np.radians(network.bus.va), K("dc", 0) * inj
+    )
     band = np.clip(network.bus.vmax - network.bus.vmin, 1e-3, 0.2)
-    log_vm = fit(np.log(np.abs(tap_ratios(network)[rows])), K("anchor", 1.0) * (0.2 / band) ** 2, np.log(_middle_voltages(spec)))
+    log_vm = fit(
+        np.log(np.abs(tap_ratios(network)[rows])),
+        K("anchor", 1.0) * (0.2 / band) ** 2,
+        np.log(_middle_voltages(spec)),
+    )
     return np.exp(log_vm), va
 
 

@@ -1,0 +1,1 @@
+"""The ``eciopf`` command: one module for each subcommand."""

@@ -7,8 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from eciopf.solvers.arrays import Floats
+from eciopf.solvers.iterate import Direction, Iterate
 from eciopf.solvers.knobs import K
-from eciopf.solvers.newton import Direction, Iterate, NewtonSystem
+from eciopf.solvers.newton import NewtonSystem
 from eciopf.solvers.options import Options
 
 
@@ -38,9 +39,14 @@ def predictor_corrector(system: NewtonSystem, options: Options, least_mu: float)
     if not len(iterate.w):
         return Proposal(predictor, 0.0, 0.0)
     primal, dual = step_lengths(iterate, predictor, options.sigma)
-    gap, predicted_gap = iterate.gap, float(_products(iterate, predictor, primal, dual).sum())  # (24)
+    gap, predicted_gap = (
+        iterate.gap,
+        float(_products(iterate, predictor, primal, dual).sum()),
+    )  # (24)
     size = len(iterate.w) if K("den", 1) else 2 * (problem.n + len(iterate.lam) + len(iterate.w))
-    mu = K("tau", options.tau) * min(predicted_gap / gap, 1.0) ** 2 * min(predicted_gap, gap) / size  # (22)
+    mu = (
+        K("tau", options.tau) * min(predicted_gap / gap, 1.0) ** 2 * min(predicted_gap, gap) / size
+    )  # (22)
     mu = max(min(mu, K("smax", 1.0) * iterate.mean_gap), least_mu)
     # The second-order term of (27) describes a full step, so it is damped to the possible one.
     damp = (primal * dual) ** K("damp", 1.0)

@@ -7,3 +7,7 @@ class ModelError(ValueError):
 
 class OptionError(ValueError):
     """An option is unknown, or its value is out of range."""
+
+
+class SolverUnavailable(ImportError):
+    """A solver needs a package that is not installed; the message says how to install it."""

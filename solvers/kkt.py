@@ -14,6 +14,7 @@ from typing import Protocol
 import numpy as np
 
 from eciopf.solvers.arrays import Floats, Pattern, join, spans
+from eciopf.solvers.iterate import Iterate
 from eciopf.solvers.knobs import K
 from eciopf.solvers.linear import LinearSolver, PivotingLDL, StaticLDL
 from eciopf.solvers.problem import Problem
@@ -30,8 +31,8 @@ class KKTSystem(Protocol):
     def reset(self, pivoting: bool) -> None:
         """Begin a new solve, with pivoting throughout or only where it is needed."""
 
-    def factor(self, curvature: Floats, carefully: bool = False) -> float | None:
-        """Prepare solves at the problem's present derivatives; ``curvature`` is W⁻¹Z by row.
+    def factor(self, iterate: Iterate, carefully: bool = False) -> float | None:
+        """Prepare solves at the iterate, where the problem's derivatives were last updated.
 
         Returns the δ that was needed, or None on failure.
         """
@@ -84,8 +85,9 @@ class ReducedMatrix:
         )
         self.diagonal = self.pattern.place[len(self.pattern.place) - size :]
 
-    def values(self, curvature: Floats) -> Floats:
+    def values(self, iterate: Iterate) -> Floats:
         problem = self._problem
+        curvature = problem.by_row(iterate.z / iterate.w)
         slopes = problem.ineq.matrix.data
         weighted = slopes * curvature[problem.ineq.pattern.rows]
         # A long row is scaled by √(W⁻¹Z), which leaves −1 on its diagonal.
@@ -132,12 +134,12 @@ class CoupledKKT:
     def can_be_more_careful(self) -> bool:
         return not self._pivoting
 
-    def factor(self, curvature: Floats, carefully: bool = False) -> float | None:
+    def factor(self, iterate: Iterate, carefully: bool = False) -> float | None:
         matrix = self._matrix
         self._pivoting = pivoting = carefully or self._always_pivot
         if pivoting not in self._solvers:
             self._solvers[pivoting] = (PivotingLDL if pivoting else StaticLDL)(matrix.pattern)
-        values = matrix.values(curvature)
+        values = matrix.values(iterate)
         if not np.isfinite(values.sum()):
             return None
         primal, dual = matrix.diagonal[: matrix.n], matrix.diagonal[matrix.n :][: matrix.eq_count]
@@ -152,7 +154,7 @@ class CoupledKKT:
                 return delta
             if negative is None or negative < matrix.size - matrix.n:
                 if not pivoting:
-                    return self.factor(curvature, carefully=True)
+                    return self.factor(iterate, carefully=True)
                 values[dual] = np.minimum(values[dual], -1e-8)  # dependent equalities
         return None
 

@@ -1,4 +1,10 @@
 """Temporary tuning switches."""
-import json, os
+
+import json
+import os
+
 _K = json.loads(os.environ.get("K", "{}"))
-def K(n, d): return _K.get(n, d)
+
+
+def K(n, d):
+    return _K.get(n, d)

@@ -123,6 +123,9 @@ class CompiledNLP(ExtendedNLP):
     def pyomo_model(self) -> Any:
         return self._compiled.model
 
+    def get_pyomo_objective(self) -> Any:
+        return self._compiled.objective
+
     def get_pyomo_variables(self) -> list[Any]:
         return list(self._compiled.variables)
 

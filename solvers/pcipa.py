@@ -1,44 +1,207 @@
-from __future__ import annotations
-import time
-import numpy as np
-from eciopf.solvers.knobs import K
-from eciopf.solvers.arrays import largest
-from eciopf.solvers.problem import Problem
-from eciopf.solvers.kkt import CoupledKKT
-from eciopf.solvers.newton import *
-from eciopf.solvers.barrier import *
-from eciopf.solvers.start import *
-from eciopf.solvers.result import *
+"""PCIPA, the predictor-corrector interior point algorithm of Section IV, and its phases."""
 
-def solve(nlp, options, verbose=False):
-    problem = Problem(nlp); kkt = CoupledKKT(problem); kkt.reset(K("piv", False))
-    x = inside_bounds(problem, nlp.init_primals(), K("push", 0.1))
-    problem.evaluate(x); problem.update_derivatives(); problem.choose_scales()
-    it = cold_iterate(problem, problem.evaluate(x), options); problem.update_derivatives()
-    status = Status.ITERATION_LIMIT; ap=ad=mu=dl=dx=0
-    for k in range(K("maxit", 150)):
-        grad = stationarity(problem, it); err = optimality_errors(problem, it, grad)
-        if verbose: print(f"{k:3d} {it.point.f/problem.objective_scale:14.7e} p {err[0]:8.1e} th {it.infeasibility:8.1e} d {err[1]:8.1e} c {err[2]:8.1e} avg {it.mean_gap:8.1e} mu {mu:8.1e} a {ap:.3f} {ad:.3f} dx {dx:.1e} reg {dl:.0e} lam {largest(it.lam):.0e} {'P' if kkt._pivoting else ''}")
-        if max(err) <= options.tol: status = Status.OPTIMAL; break
-        problem.update_hessian(it.lam, it.z)
-        system = NewtonSystem(problem, kkt, it, grad)
-        least = K("least", 0.1) * options.tol * min(1.0, (problem.objective_scale + abs(it.point.f)) / max(len(it.w), 1))
-        least = max(least, min(it.mean_gap*K("mukeep",0.0), K("muinf", 0.0) * max(err[:2])))
-        for careful in (False, True):
-            if not system.factor(careful): return Result(Status.NUMERICAL_FAILURE, "", x, 0, 0, 0, k, [], kkt.statistics)
-            prop = predictor_corrector(system, options, least)
-            d, e = system.refine(prop.direction, options.tol)
-            if e <= K("accept", 10) or not kkt.can_be_more_careful(): break
-        mu = prop.mu; dl = system.delta
-        sig = min(options.sigma, max(K("sig", 0.99995), 1 - it.mean_gap))
-        ap, ad = step_lengths(it, d, sig)
-        dx = largest(d.x)
-        for _ in range(30):
-            pt = problem.evaluate(it.point.x + ap * d.x)
-            new = Iterate(pt, it.lam + (ap if K("lamp", 0) else ad) * d.lam, it.w + ap * d.w, it.z + ad * d.z)
-            if pt.is_finite() and new.infeasibility < K("grow", 1e9) * max(it.infeasibility, K("thf", 1.0)): break
-            ap /= 2
-        if K("reset", 0):
-            new = Iterate(pt, new.lam, np.where(-pt.h > new.w / K("reset",0), -pt.h, new.w), new.z)
-        it = new; problem.update_derivatives()
-    return Result(status, "", it.point.x, it.point.f / problem.objective_scale, 0, 0, k, [], kkt.statistics)
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from eciopf.solvers.arrays import Floats, largest
+from eciopf.solvers.descent import Descent, Ending
+from eciopf.solvers.elastic import ElasticNLP
+from eciopf.solvers.iterate import Iterate
+from eciopf.solvers.kkt import CoupledKKT, KKTSystem
+from eciopf.solvers.knobs import K
+from eciopf.solvers.monitor import Log, Monitor, Stop
+from eciopf.solvers.options import Options
+from eciopf.solvers.problem import Problem, values_at
+from eciopf.solvers.result import Result, Status
+from eciopf.solvers.screening import (
+    refuse_crossed_bounds,
+    refuse_violated_constants,
+    row_name,
+    undefined_at_start,
+    violations,
+)
+from eciopf.solvers.start import (
+    Optimum,
+    centred_iterate,
+    cold_iterate,
+    inside_bounds,
+    scale_at,
+    warm_iterate,
+)
+
+KKTFactory = Callable[[Problem], KKTSystem]
+
+_MOST_RESTORATIONS = 3
+
+
+class Pcipa:
+    """The solver for one object with Pyomo's NLP interface.
+
+    Between solves it keeps the sparsity analysis and the last optimum, so the NLP's numbers may
+    change but its sparsity may not.
+    """
+
+    def __init__(self, nlp: Any, make_kkt: KKTFactory = CoupledKKT) -> None:
+        self._nlp, self._make_kkt = nlp, make_kkt
+        self._system: tuple[Problem, KKTSystem] | None = None
+        self._optimum: Optimum | None = None
+        self._cold_start: Floats = nlp.init_primals()
+        self._left_behind: list[Floats] = []
+
+    def solve(self, options: Options | None = None, log: Log | None = None) -> Result:
+        options = options or Options()
+        nlp, monitor = self._nlp, Monitor(options, log)
+        given = np.array(nlp.init_primals())
+        # Start values that the user has changed since the last solve are meant to be used.
+        resumed = options.warm_start and any(np.array_equal(given, x) for x in self._left_behind)
+        if not resumed:
+            self._cold_start, self._optimum = given, None
+        run = _Run(nlp, self._make_kkt, options, monitor, given)
+        try:
+            with np.errstate(all="ignore"):
+                refuse_crossed_bounds(nlp)
+                run.solve(*self._analysed(), self._cold_start, self._optimum)
+            status, message = Status.OPTIMAL, "optimal"
+        except Stop as stop:
+            status, message = stop.status, str(stop)
+        except KeyboardInterrupt:
+            status, message = Status.INTERRUPTED, "interrupted"
+            self._system = None
+        monitor.say(message)
+        result = run.result(status, message)
+        if status is Status.OPTIMAL:
+            self._optimum = Optimum(result.x, np.concatenate([result.duals, result.bound_duals]))
+        self._left_behind = [given, result.x]
+        return result
+
+    def _analysed(self) -> tuple[Problem, KKTSystem]:
+        if self._system is None or not self._system[0].read_bounds():
+            problem = Problem(self._nlp)
+            self._system = problem, self._make_kkt(problem)
+        return self._system
+
+
+def solve_nlp(nlp: Any, options: Mapping[str, Any] | None = None, tee: bool = False) -> Result:
+    """Run PCIPA on anything with Pyomo's NLP interface, such as ``PyomoNLP``."""
+    return Pcipa(nlp).solve(Options.parse(options or {}), print if tee else None)
+
+
+class _Run:
+    """One solve: warm if possible, then cold, with feasibility restored whenever it is stuck."""
+
+    def __init__(
+        self, nlp: Any, make_kkt: KKTFactory, options: Options, monitor: Monitor, x: Floats
+    ) -> None:
+        self._nlp, self._make_kkt, self._options, self._monitor = nlp, make_kkt, options, monitor
+        self._given = x
+        self._descents: list[Descent] = []
+        self._statistics: Counter[str] = Counter()
+
+    def solve(self, problem: Problem, kkt: KKTSystem, x: Floats, optimum: Optimum | None) -> None:
+        """Returns at an optimum; every other end is a ``Stop``."""
+        options = self._options
+        x = inside_bounds(problem, x, K("push", 0.1))
+        if not scale_at(problem, x):
+            raise undefined_at_start(self._nlp, x)
+        refuse_violated_constants(problem, x, options.tol)
+        if optimum is not None:
+            warm = warm_iterate(problem, optimum)
+            if (
+                self._descend(problem, kkt, warm, "warm", patience=K("wpat", 30))
+                is Ending.CONVERGED
+            ):
+                return
+            self._monitor.say("the warm start failed: starting cold")
+        ending = self._descend(problem, kkt, cold_iterate(problem, x, options))
+        for _ in range(_MOST_RESTORATIONS):
+            if ending is not Ending.STUCK:
+                break
+            x = self._restore(problem)
+            mu = K("rmu", 1e-2)
+            ending = self._descend(problem, kkt, centred_iterate(problem, x, mu), mu=mu)
+        if ending is Ending.DIVERGED:
+            raise Stop(Status.UNBOUNDED, "unbounded: the objective improves without end")
+        if ending is Ending.STUCK:
+            raise Stop(
+                Status.NUMERICAL_FAILURE,
+                "no further progress, although feasible points exist: the model may be badly "
+                "scaled or degenerate at its optimum, or the tolerance too tight",
+            )
+
+    def _descend(
+        self, problem: Problem, kkt: KKTSystem, start: Iterate, phase: str = "", **how: Any
+    ) -> Ending:
+        options = self._options
+        if phase == "restoration":
+            options = replace(options, stopping="kkt")
+        self._descents.append(Descent(problem, kkt, options, self._monitor))
+        kkt.reset(pivoting=options.linear_solver == "pivoting")
+        try:
+            return self._descents[-1].run(start, phase, **how)
+        finally:
+            self._statistics.update(kkt.statistics)
+            self._statistics["kkt_nonzeros"] = self._descents[0].kkt.statistics["kkt_nonzeros"]
+
+    def _restore(self, problem: Problem) -> Floats:
+        """A feasible point near the one where the iterations got stuck."""
+        nlp, tol = self._nlp, self._options.tol
+        self._monitor.say("no progress: minimising the constraint violation")
+        elastic_nlp = ElasticNLP(
+            problem, inside_bounds(problem, self._last_point()[0], K("rpush", 1e-2))
+        )
+        elastic = Problem(elastic_nlp)
+        scale_at(elastic, elastic_nlp.start)
+
+        def is_feasible(iterate: Iterate) -> bool:
+            return problem.violation(problem.evaluate(iterate.point.x[: problem.n])) <= tol
+
+        start = centred_iterate(elastic, elastic_nlp.start, K("emu", 0.1))
+        ending = self._descend(
+            elastic, self._make_kkt(elastic), start, "restoration", good_enough=is_feasible
+        )
+        x = self._last_point()[0]
+        missed = violations(nlp, x)
+        if problem.violation(problem.evaluate(x)) <= K("rok", 10) * tol:
+            return x
+        worst = f"'{row_name(nlp, int(missed.argmax()))}', by {largest(missed):.3g}"
+        if ending is Ending.CONVERGED:
+            raise Stop(
+                Status.INFEASIBLE,
+                f"locally infeasible: the least violation found is not zero, and worst at {worst}",
+            )
+        raise Stop(
+            Status.NUMERICAL_FAILURE,
+            f"no feasible point was found, and no proof that there is none; worst is {worst}",
+        )
+
+    def _last_point(self) -> tuple[Floats, Floats]:
+        """x, and the multipliers of the constraints and then the bounds."""
+        n, m = len(self._given), self._nlp.n_constraints()
+        for descent in reversed(self._descents):
+            if (iterate := descent.iterate) is not None:
+                problem = descent.problem
+                multipliers = problem.row_multipliers(iterate.lam, iterate.z)[: m + n]
+                return iterate.point.x[:n], multipliers / problem.objective_scale
+        return self._given, np.zeros(m + n)
+
+    def result(self, status: Status, message: str) -> Result:
+        x, multipliers = self._last_point()
+        monitor, m = self._monitor, self._nlp.n_constraints()
+        objective = values_at(self._nlp, x)[0]
+        return Result(
+            status,
+            message,
+            x,
+            objective,
+            multipliers[:m],
+            multipliers[m:],
+            monitor.iterations,
+            monitor.history,
+            dict(self._statistics),
+        )

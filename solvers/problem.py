@@ -40,6 +40,15 @@ def bounds_of(nlp: Any) -> tuple[Floats, Floats]:
     )
 
 
+def values_at(nlp: Any, x: Floats) -> tuple[float, Floats]:
+    """The objective, and the values that ``bounds_of`` bounds; NaN where they are undefined."""
+    nlp.set_primals(x)
+    try:
+        return nlp.evaluate_objective(), np.concatenate([nlp.evaluate_constraints(), x])
+    except ArithmeticError:  # how the ASL reports a point outside a function's domain
+        return np.nan, np.concatenate([np.full(nlp.n_constraints(), np.nan), x])
+
+
 class _RowBlock:
     """Some rows of the Jacobian as a CSR matrix whose data are refilled in place."""
 
@@ -47,7 +56,9 @@ class _RowBlock:
         position = np.full(shape[0], -1)
         position[rows] = np.arange(len(rows))
         entries = np.flatnonzero(position[all_rows] >= 0)
-        self.pattern = Pattern(position[all_rows[entries]], all_cols[entries], (len(rows), shape[1]))
+        self.pattern = Pattern(
+            position[all_rows[entries]], all_cols[entries], (len(rows), shape[1])
+        )
         self._entries = entries
         self.rows = rows
         self.matrix = self.pattern.matrix()
@@ -59,7 +70,9 @@ class _RowBlock:
         self._entry_scale = scale[self.pattern.rows]
 
     def fill(self, data: Floats) -> None:
-        np.multiply(self.pattern.collect(data[self._entries]), self._entry_scale, out=self.matrix.data)
+        np.multiply(
+            self.pattern.collect(data[self._entries]), self._entry_scale, out=self.matrix.data
+        )
 
     def row_norms(self) -> Floats:
         norms = np.zeros(len(self.rows))
@@ -73,20 +86,21 @@ class Problem:
     def __init__(self, nlp: Any) -> None:
         self.nlp = nlp
         self.n, self.m = n, m = nlp.n_primals(), nlp.n_constraints()
-        lower, upper = bounds_of(nlp)
-        self._layout = _layout(lower, upper)
-        is_equality, has_lower, has_upper = self._layout
         self._jacobian = jacobian = nlp.evaluate_jacobian()
         self._hessian = hessian = nlp.evaluate_hessian_lag()
         rows, cols = join([jacobian.row, m + np.arange(n)]), join([jacobian.col, np.arange(n)])
         self._jacobian_data = np.ones(len(rows))
+        # A constraint on fixed variables alone holds or fails whatever the solver does.
+        self.is_constant = np.bincount(rows, minlength=m + n) == 0
+        self._layout = _layout(*bounds_of(nlp)) & ~self.is_constant
+        is_equality, has_lower, has_upper = self._layout
         self.eq = _RowBlock(np.flatnonzero(is_equality), rows, cols, (m + n, n))
         self.ineq = _RowBlock(np.flatnonzero(has_lower | has_upper), rows, cols, (m + n, n))
         below, above = (np.flatnonzero(has[self.ineq.rows]) for has in (has_lower, has_upper))
         self.side_row: Ints = join([below, above])
         self.side_sign = np.repeat([-1.0, 1.0], [len(below), len(above)])
-        self._side_source = self.ineq.rows[self.side_row]
-        self.is_variable_bound = self._side_source >= m
+        self.side_source = self.ineq.rows[self.side_row]
+        self.is_variable_bound = self.side_source >= m
         self.hessian_pattern = Pattern(hessian.row, hessian.col, (n, n))
         self.hessian = self.hessian_pattern.matrix()
         self.gradient = np.zeros(n)
@@ -95,10 +109,10 @@ class Problem:
     def read_bounds(self) -> bool:
         """Take the NLP's present bounds, unscaled. False if they call for another layout."""
         lower, upper = bounds_of(self.nlp)
-        if not np.array_equal(_layout(lower, upper), self._layout):
+        if not np.array_equal(_layout(lower, upper) & ~self.is_constant, self._layout):
             return False
         self.lower, self.upper = lower, upper
-        source = self._side_source
+        source = self.side_source
         self._side_bound = np.where(self.side_sign > 0, upper[source], lower[source])
         self._eq_bound = lower[self.eq.rows]
         self._set_scales(1.0, np.ones(len(self.eq.rows)), np.ones(len(self.ineq.rows)))
@@ -109,7 +123,7 @@ class Problem:
         self.eq.set_scale(eq)
         self.ineq.set_scale(ineq)
         self.side_scale = ineq[self.side_row]
-        self.side_width = (self.upper - self.lower)[self._side_source] * self.side_scale
+        self.side_width = (self.upper - self.lower)[self.side_source] * self.side_scale
 
     def choose_scales(self) -> None:
         """Scale by the unscaled derivatives at the start, and inequalities by their bounds.
@@ -122,22 +136,21 @@ class Problem:
         rows = self.ineq.rows
         lower, upper = self.lower[rows], self.upper[rows]
         one_sided = np.abs(np.where(np.isfinite(lower), lower, upper))
-        size = np.where(np.isfinite(upper - lower), np.minimum(1.0, (upper - lower) * K("rng", 1e9)), one_sided)
+        size = np.where(
+            np.isfinite(upper - lower), np.minimum(1.0, (upper - lower) * K("rng", 1e9)), one_sided
+        )
         size = np.where((size == 0) | (rows >= self.m), 1.0, np.clip(size, K("minsize", 1e-3), 1e8))
-        self._set_scales(objective, eq, 1 / np.maximum(size, self.ineq.row_norms() / K("ins", 100.0)))
+        self._set_scales(
+            objective, eq, 1 / np.maximum(size, self.ineq.row_norms() / K("ins", 100.0))
+        )
 
     def evaluate(self, x: Floats) -> Point:
-        self.nlp.set_primals(x)
-        try:
-            objective = self.nlp.evaluate_objective()
-            rows = np.concatenate([self.nlp.evaluate_constraints(), x])
-        except ArithmeticError:  # how the ASL reports a point outside a function's domain
-            objective, rows = np.nan, np.full(self.m + self.n, np.nan)
+        objective, rows = values_at(self.nlp, x)
         return Point(
             x,
             self.objective_scale * objective,
             self.eq.scale * (rows[self.eq.rows] - self._eq_bound),
-            self.side_sign * self.side_scale * (rows[self._side_source] - self._side_bound),
+            self.side_sign * self.side_scale * (rows[self.side_source] - self._side_bound),
         )
 
     def update_derivatives(self) -> bool:
@@ -177,6 +190,19 @@ class Problem:
     def sides_transposed_times(self, z: Floats) -> Floats:
         """J_hᵀ · z."""
         return self.ineq.transposed @ self.by_row(self.side_sign * z)
+
+    def user_objective(self, point: Point) -> float:
+        """The objective as the model states it; the interface negates a maximised one."""
+        return getattr(self.nlp, "sense", 1.0) * point.f / self.objective_scale
+
+    def objective_size(self, point: Point) -> float:
+        """1 + |f|, scaled: what the complementary gap is compared with."""
+        return self.objective_scale + abs(point.f)
+
+    def row_scales(self) -> Floats:
+        scales = np.ones(self.m + self.n)
+        scales[self.eq.rows], scales[self.ineq.rows] = self.eq.scale, self.ineq.scale
+        return scales
 
     def violation(self, point: Point) -> float:
         """The largest violation of a constraint, scaled or unscaled, whichever is larger."""

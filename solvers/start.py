@@ -1,17 +1,26 @@
-"""The first iterate."""
+"""The first iterate: cold, by the paper's rules, or warm from an earlier optimum."""
 
 from __future__ import annotations
+
+from typing import NamedTuple
 
 import numpy as np
 
 from eciopf.solvers.arrays import Floats
+from eciopf.solvers.iterate import Iterate
 from eciopf.solvers.knobs import K
-from eciopf.solvers.newton import Iterate
 from eciopf.solvers.options import Options
-from eciopf.solvers.problem import Point, Problem
+from eciopf.solvers.problem import Problem
 
 
-def inside_bounds(problem: Problem, x: Floats, push: float) -> Floats:
+class Optimum(NamedTuple):
+    """A solution with its multipliers by row, free of any scaling."""
+
+    x: Floats
+    multipliers: Floats
+
+
+def inside_bounds(problem: Problem, x: Floats, push: Floats | float) -> Floats:
     """``x`` moved strictly inside its bounds, where the model's functions should be defined."""
     lower, upper = problem.lower[problem.m :], problem.upper[problem.m :]
     margins = [
@@ -21,9 +30,44 @@ def inside_bounds(problem: Problem, x: Floats, push: float) -> Floats:
     return np.clip(x, lower + margins[0], upper - margins[1])
 
 
-def cold_iterate(problem: Problem, point: Point, options: Options) -> Iterate:
-    w = np.maximum(-point.h * K("wneg", 1), np.minimum(K("w0", 0.3), K("wfrac", 1e9) * problem.side_width))
-    if K("wabs", 0): w = np.maximum(w, K("wabs", 0) * point.h)
-    if K("exact", 1):
-        w = np.where(problem.is_variable_bound, -point.h, w)
-    return Iterate(point, np.zeros(len(point.g)), w, K("mu0", 0.1) / w)
+def scale_at(problem: Problem, x: Floats) -> bool:
+    """Choose the problem's scales at ``x``. False if it cannot be evaluated there."""
+    problem.read_bounds()
+    if not (problem.evaluate(x).is_finite() and problem.update_derivatives()):
+        return False
+    problem.choose_scales()
+    return True
+
+
+def cold_iterate(problem: Problem, x: Floats, options: Options) -> Iterate:
+    """λ = 0, with slacks and their multipliers by ``options.start``."""
+    point = problem.evaluate(x)
+    if options.start == "auto":
+        # A variable's own slack is exact, so that x never leaves its bounds.
+        w = np.where(problem.is_variable_bound, -point.h, np.maximum(-point.h, K("w0", 0.3)))
+        z = K("mu0", 0.1) / w
+    else:
+        w = z = np.ones(len(point.h))
+        if options.start == "type2":
+            w = np.where(np.isfinite(problem.side_width), problem.side_width, w)
+    return Iterate(point, np.zeros(len(point.g)), options.start_scale * w, z)
+
+
+def centred_iterate(problem: Problem, x: Floats, mu: float) -> Iterate:
+    """An iterate that keeps a feasible point feasible."""
+    point = problem.evaluate(x)
+    w = np.where(problem.is_variable_bound, -point.h, np.maximum(-point.h, mu))
+    return Iterate(point, np.zeros(len(point.g)), w, mu / w)
+
+
+def warm_iterate(problem: Problem, optimum: Optimum) -> Iterate:
+    """The old optimum, backed away from the boundary so that the active set can change."""
+    mu = K("wmu", 1e-5)
+    multipliers = optimum.multipliers * problem.objective_scale / problem.row_scales()
+    least_slack = mu / np.maximum(np.abs(multipliers), K("wz", 1e-3))
+    point = problem.evaluate(inside_bounds(problem, optimum.x, least_slack[problem.m :]))
+    w = np.maximum(
+        -point.h, np.where(problem.is_variable_bound, 0, least_slack[problem.side_source])
+    )
+    z = np.maximum(problem.side_sign * multipliers[problem.side_source], mu / w)
+    return Iterate(point, multipliers[problem.eq.rows], w, z)

@@ -1,0 +1,123 @@
+"""The answer, in users' units and in the input's row order."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import asdict, dataclass, field
+from typing import Any
+
+import numpy as np
+
+from eciopf.cases import Network
+from eciopf.cases.extras import require
+from eciopf.models.binding import BindingLimit
+from eciopf.solvers import Iteration
+
+JSON_FORMAT = 1
+TABLES = ("bus", "gen", "branch", "dcline")
+Columns = dict[str, Any]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Solution:
+    """An OPF result in MW, MVAr, degrees and the objective's unit; docs/results.md lists the keys.
+
+    ``bus``, ``gen``, ``branch`` and ``dcline`` map column names to NumPy arrays. ``network`` is
+    the case with the demand that was served and the control settings that were chosen.
+    """
+
+    status: str
+    message: str
+    solver: str | None
+    formulation: str
+    objective: float
+    objective_unit: str
+    price_unit: str
+    cost: float
+    losses: float
+    iterations: int | None
+    max_violation: float
+    seconds: dict[str, float]
+    statistics: dict[str, float]
+    warnings: list[str]
+    network: Network
+    bus: Columns
+    gen: Columns
+    branch: Columns
+    dcline: Columns
+    binding: list[BindingLimit]
+    controls: list[dict[str, Any]]
+    history: list[Iteration] = field(default_factory=list)
+    diagnosis: dict[str, Any] | None = None
+
+    @property
+    def optimal(self) -> bool:
+        """Whether the solver converged and the point passed verification."""
+        return self.status == "optimal"
+
+    def to_dict(self) -> dict[str, Any]:
+        """Plain data for strict JSON: a number that does not exist is None."""
+        apart = {"network", "history", "binding", *TABLES}
+        return {
+            "format": JSON_FORMAT,
+            "case": self.network.name,
+            **{name: json_ready(item) for name, item in vars(self).items() if name not in apart},
+            "binding": json_ready([vars(limit) for limit in self.binding]),
+            **{name: json_rows(getattr(self, name)) for name in TABLES},
+        }
+
+    def to_pandas(self) -> dict[str, Any]:
+        """DataFrames: bus, gen, branch and dcline by number; binding, controls and history."""
+        pandas = require("pandas", package="pandas", extra="tables", purpose="Solution.to_pandas")
+        frames = {
+            name: pandas.DataFrame(getattr(self, name)).set_index(
+                "id" if name == "bus" else "index"
+            )
+            for name in TABLES
+        }
+        frames["binding"] = pandas.DataFrame(
+            map(vars, self.binding), columns=list(BindingLimit.__annotations__)
+        )
+        frames["controls"] = pandas.DataFrame(self.controls)
+        frames["history"] = pandas.DataFrame(map(asdict, self.history))
+        return frames
+
+    def to_network(self) -> Network:
+        """The solved case, with MATPOWER's result columns, ready for ``save_case``."""
+        from eciopf.models.result_columns import with_result_columns
+
+        return with_result_columns(
+            self.network.copy(), self.bus, self.gen, self.branch, self.dcline
+        )
+
+    def __str__(self) -> str:
+        from eciopf.models.summary import summary
+
+        return summary(self)
+
+    def __repr__(self) -> str:
+        objective = f"{self.objective:.8g} {self.objective_unit}"
+        return f"<Solution of {self.network.name}: {self.status}, objective {objective}>"
+
+    def _repr_html_(self) -> str:
+        from eciopf.models.summary import summary_html
+
+        return summary_html(self)
+
+
+def json_rows(columns: Columns) -> list[dict[str, Any]]:
+    lists = [
+        np.where(np.isfinite(c), c.astype(object), np.array(None)).tolist()
+        for c in columns.values()
+    ]
+    return [dict(zip(columns, row, strict=True)) for row in zip(*lists, strict=True)]
+
+
+def json_ready(item: Any) -> Any:
+    if isinstance(item, dict):
+        return {key: json_ready(inner) for key, inner in item.items()}
+    if isinstance(item, list | tuple):
+        return [json_ready(inner) for inner in item]
+    if isinstance(item, np.generic):
+        item = item.item()
+    return None if isinstance(item, float) and not math.isfinite(item) else item

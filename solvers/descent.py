@@ -1,0 +1,135 @@
+"""The iteration of Fig. 2, which every phase of a solve runs."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from enum import Enum, auto
+
+from eciopf.solvers.arrays import Floats, largest
+from eciopf.solvers.barrier import Proposal, predictor_corrector
+from eciopf.solvers.iterate import Errors, Iterate, optimality_errors, stationarity
+from eciopf.solvers.kkt import KKTSystem
+from eciopf.solvers.knobs import K
+from eciopf.solvers.monitor import Monitor, Step
+from eciopf.solvers.newton import NewtonSystem
+from eciopf.solvers.options import Options
+from eciopf.solvers.problem import Problem
+from eciopf.solvers.steps import MonotoneSearch, free_move
+from eciopf.solvers.watchdog import Watchdog
+
+# Half the tolerance, so that a violation made of two residuals (a complex one) is within it too.
+PRIMAL_SHARE = 0.5
+_RUNAWAY = 1e12
+
+
+class Ending(Enum):
+    CONVERGED = auto()
+    STUCK = auto()
+    DIVERGED = auto()
+
+
+class Descent:
+    """Predictor-corrector steps while they make progress, and a monotone μ while they do not."""
+
+    def __init__(self, problem: Problem, kkt: KKTSystem, options: Options, monitor: Monitor):
+        self.problem, self.kkt, self._options, self._monitor = problem, kkt, options, monitor
+        self.iterate: Iterate | None = None
+
+    def run(
+        self,
+        iterate: Iterate,
+        phase: str = "",
+        *,
+        mu: float | None = None,
+        patience: int | None = None,
+        good_enough: Callable[[Iterate], bool] = lambda _: False,
+    ) -> Ending:
+        """Iterate, from a monotone ``mu`` if one is given.
+
+        With ``patience``, give up after that many iterations or at the first stall.
+        """
+        problem, monitor = self.problem, self._monitor
+        self._return_to(iterate)
+        watchdog, step, first = Watchdog(iterate, self._options.tol), Step(), monitor.iterations
+        if not len(iterate.w):
+            mu = 0.0  # without inequalities, all that is left is Newton's method
+        search = None if mu is None else MonotoneSearch(problem, iterate, mu)
+        while True:
+            self.iterate = iterate
+            gradient = stationarity(problem, iterate)
+            errors = optimality_errors(problem, iterate, gradient)
+            monitor.record(problem.user_objective(iterate.point), errors, iterate.gap, step)
+            if self._is_converged(errors, step) or good_enough(iterate):
+                return Ending.CONVERGED
+            if largest(iterate.point.x) > _RUNAWAY and iterate.point.f < -_RUNAWAY:
+                return Ending.DIVERGED
+            monitor.check_limits()
+            watchdog.note(iterate, errors, 1.0 if step.phase == "start" else step.primal_step)
+            if watchdog.jammed or (search and watchdog.idle > K("long", 60)):
+                return Ending.STUCK
+            if patience and (watchdog.stalled or monitor.iterations - first >= patience):
+                return Ending.STUCK
+            if search and search.reduce_mu(iterate, errors, self._least_mu(iterate)):
+                search = None if watchdog.idle == 0 and K("back", 1) else search
+            advance = None
+            if search or not watchdog.stalled:
+                advance = self._advance(iterate, gradient, search)
+            if advance:
+                iterate, step = advance[0], advance[1]._replace(phase=phase or advance[1].phase)
+            elif search or patience:
+                return Ending.STUCK
+            else:
+                iterate, step = self._return_to(watchdog.best), Step()
+                search = MonotoneSearch(
+                    problem, iterate, max(K("mmul", 1) * iterate.mean_gap, self._least_mu(iterate))
+                )
+
+    def _return_to(self, iterate: Iterate) -> Iterate:
+        self.problem.evaluate(iterate.point.x)
+        self.problem.update_derivatives()
+        return iterate
+
+    def _is_converged(self, errors: Errors, step: Step) -> bool:
+        options = self._options
+        if options.stopping == "paper":
+            return step.mu <= options.eps_mu and max(step.step_norm, *errors) <= options.eps_x
+        return max(errors.primal / PRIMAL_SHARE, *errors) <= options.tol
+
+    def _least_mu(self, iterate: Iterate) -> float:
+        """A μ below what the tolerance asks for only spoils the conditioning."""
+        options = self._options
+        share = self.problem.objective_size(iterate.point) / max(len(iterate.w), 1)
+        least = K("least", 0.1) * options.tol * min(1.0, share)
+        return min(least, options.eps_mu / 2) if options.stopping == "paper" else least
+
+    def _advance(
+        self, iterate: Iterate, gradient: Floats, search: MonotoneSearch | None
+    ) -> tuple[Iterate, Step] | None:
+        problem, options = self.problem, self._options
+        problem.update_hessian(iterate.lam, iterate.z)
+        system = NewtonSystem(problem, self.kkt, iterate, gradient)
+        for carefully in (False, True):
+            if not system.factor(carefully):
+                return None
+            if search:
+                proposal = Proposal(system.direction(search.mu), search.mu, iterate.gap)
+            else:
+                proposal = predictor_corrector(system, options, self._least_mu(iterate))
+            direction, residual = system.refine(proposal.direction, options.tol)
+            if residual <= K("accept", 10) or not self.kkt.can_be_more_careful():
+                break
+        if search:
+            move = search.move(iterate, direction)
+        else:
+            move = free_move(problem, iterate, direction, options.sigma)
+        if move is None:
+            return None
+        return move.iterate, Step(
+            proposal.predicted_gap,
+            proposal.mu,
+            move.primal,
+            move.dual,
+            largest(direction.x),
+            system.delta,
+            "monotone" if search else "predictor-corrector",
+        )

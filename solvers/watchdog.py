@@ -1,0 +1,39 @@
+"""Notice when the iterations stop making progress."""
+
+from __future__ import annotations
+
+import math
+from collections import deque
+
+from eciopf.solvers.arrays import largest
+from eciopf.solvers.iterate import Errors, Iterate
+from eciopf.solvers.knobs import K
+
+
+class Watchdog:
+    """Progress is a clearly lower infeasibility, or a clearly lower optimality error."""
+
+    def __init__(self, iterate: Iterate, tol: float) -> None:
+        self._tol = tol
+        self.best = iterate
+        self._infeasibility = self._error = math.inf
+        self.idle = 0
+        self._steps: deque[float] = deque([1.0], maxlen=K("jamn", 8))
+        self.jammed = False
+
+    def note(self, iterate: Iterate, errors: Errors, primal_step: float) -> None:
+        infeasible = errors.primal > self._tol
+        self.idle += 1
+        if infeasible and iterate.infeasibility < K("prog", 0.9) * self._infeasibility:
+            self._infeasibility, self.best, self.idle = iterate.infeasibility, iterate, 0
+        if max(errors) < K("prog", 0.9) * self._error:
+            self._error, self.best, self.idle = max(errors), iterate, 0
+        self._steps.append(primal_step)
+        # Steps that the bounds cut to nothing, and exploding multipliers, mark infeasibility.
+        exploding = max(largest(iterate.lam), largest(iterate.z)) > K("boom", 1e9)
+        crawling = sum(self._steps) < K("jam", 0.02)
+        self.jammed = infeasible and (crawling or (exploding and self.idle > 2))
+
+    @property
+    def stalled(self) -> bool:
+        return self.idle >= K("patience", 12)

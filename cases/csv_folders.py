@@ -2,18 +2,36 @@
 
 from __future__ import annotations
 
-import csv
 import os
+import re
 import shutil
 from collections.abc import Mapping
+from functools import partial
 from pathlib import Path
 from typing import Any
 
-from eciopf.cases.delimited import Sheet, read_delimited, text_cell
+from eciopf.cases.delimited import read_delimited, text_cell
 from eciopf.cases.errors import CaseError
 from eciopf.cases.files import PathLike, reporting, temporary_name
 from eciopf.cases.m_writer import number_text
+from eciopf.cases.origin import Origin
+from eciopf.cases.sheet_reader import affixes, extra_field, standard_name, struct_from_sheets
 from eciopf.cases.sheet_writer import Grid
+
+_NEEDS_QUOTES = re.compile(r'[",;|\t]')
+
+
+def read_folder(path: Path, origin: Origin) -> dict[str, Any]:
+    """The case in a folder. ``path`` is the folder, or the file of one of its tables."""
+    with reporting(path, "read"):
+        folder = path if path.is_dir() else path.parent
+        openers = {file.stem: partial(read_delimited, file) for file in _csv_files(folder)}
+    return struct_from_sheets(openers, origin, chosen=None if path == folder else path.stem)
+
+
+def holds_case(folder: Path) -> bool:
+    """Whether a folder has a bus table."""
+    return bool(affixes([file.stem for file in _csv_files(folder)]))
 
 
 def write_folder(grids: Mapping[str, Grid], path: PathLike) -> None:
@@ -35,26 +53,20 @@ def write_folder(grids: Mapping[str, Grid], path: PathLike) -> None:
 
 
 def _write_grid(grid: Grid, path: Path) -> None:
-    def cell(value: Any) -> str:
-        return text_cell(value) if isinstance(value, str) else number_text(value)
-
-    rows = [[cell(value) for value in row] for row in grid]
-    # Excel takes a file for UTF-8 only if it has the mark.
-    encoding = "utf-8" if all("".join(row).isascii() for row in rows) else "utf-8-sig"
-    # Where a spreadsheet splits on semicolons, "a;=b" must not leave =b in a cell of its own.
-    has_text = any(isinstance(value, str) for row in grid[1:] for value in row)
-    with open(path, "w", encoding=encoding, newline="") as file:
-        csv.writer(file).writerow(rows[0])
-        if has_text:
-            writer = csv.writer(file, quoting=csv.QUOTE_NONNUMERIC)
-            writer.writerows(
-                [text_cell(value) if isinstance(value, str) else value for value in row]
-                for row in grid[1:]
-            )
-        else:
-            csv.writer(file).writerows(rows[1:])
+    text = "".join(",".join(map(_cell, row)) + "\n" for row in grid)
+    with open(path, "wb") as file:
+        # Excel takes a file for UTF-8 only if it has the mark.
+        file.write(text.encode("ascii" if text.isascii() else "utf-8-sig"))
         file.flush()
         os.fsync(file.fileno())
+
+
+def _cell(value: Any) -> str:
+    """Text is quoted if any separator is in it, since a spreadsheet's depends on its locale."""
+    if not isinstance(value, str):
+        return number_text(value)
+    text = text_cell(value)
+    return '"' + text.replace('"', '""') + '"' if _NEEDS_QUOTES.search(text) else text
 
 
 def _exchange(staging: Path, target: Path) -> None:
@@ -62,6 +74,8 @@ def _exchange(staging: Path, target: Path) -> None:
     new = sorted(staging.iterdir())
     names = {file.name.lower() for file in new}
     old = [file for file in _csv_files(target) if file.name.lower() in names or _is_table(file)]
+    if old and not holds_case(target):
+        raise FileExistsError(f"it holds {old[0].name}, but no case to replace")
     backup = target / temporary_name()
     backup.mkdir()
     moves = [(file, backup / file.name) for file in old] + [(f, target / f.name) for f in new]
@@ -85,4 +99,11 @@ def _csv_files(folder: Path) -> list[Path]:
 
 
 def _is_table(file: Path) -> bool:
-    return False
+    """Whether the file would be read as a part of its folder's case."""
+    if standard_name(file.stem):
+        return True
+    try:
+        extra_field(file.stem, read_delimited(file))
+    except CaseError:
+        return False
+    return True

@@ -2,36 +2,90 @@
 
 from __future__ import annotations
 
+import difflib
 import os
-import re
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from eciopf.cases.catalog import find_case, unknown_name_advice
-from eciopf.cases.errors import CaseError
+from eciopf.cases.csv_folders import holds_case, read_folder
+from eciopf.cases.errors import CaseError, quoted
+from eciopf.cases.files import PathLike, reporting
+from eciopf.cases.m_reader import read_m
+from eciopf.cases.mat_reader import read_mat
 from eciopf.cases.network import Network
 from eciopf.cases.origin import Origin
 from eciopf.cases.structs import network_from_struct
 from eciopf.cases.validation import validate
+from eciopf.cases.workbooks import read_workbook
+
+_READERS: dict[str, Callable[[Path, Origin], dict[str, Any]]] = {
+    ".m": read_m,
+    ".mat": read_mat,
+    ".xlsx": read_workbook,
+    ".xlsm": read_workbook,
+    ".csv": read_folder,
+    ".txt": read_m,  # what mail and browsers make of a .m file
+    "": read_m,
+}
+_ADVICE = {
+    ".py": "import it and pass the ppc dictionary to load_case",
+    ".raw": "convert it with MATPOWER's psse2mpc",
+    ".xls": "save it as .xlsx",
+    ".ods": "save it as .xlsx",
+}
 
 
-def load_case(source: str | os.PathLike[str] | Mapping[str, Any] | Network) -> Network:
-    """Read and validate a case."""
+def load_case(source: PathLike | Mapping[str, Any] | Network) -> Network:
+    """Read and validate a case, or raise a ``CaseError`` that lists what is wrong with it.
+
+    ``source`` is a name from ``available_cases()``; the path of a ``.m``, ``.mat`` or ``.xlsx``
+    file or of a folder of CSV files; a PYPOWER or pandapower ``ppc`` dictionary; or a ``Network``,
+    which is checked and returned.
+    """
     if isinstance(source, Network):
         validate(source)
         return source
     if isinstance(source, Mapping):
         return network_from_struct(source, "ppc", Origin("ppc"))
-    path = Path(source) if Path(source).is_file() else find_case(str(source))
-    if path is None:
-        raise CaseError(f"{source}: no such file or case; {unknown_name_advice(str(source))}")
-    text = re.sub(r"%.*", "", path.read_text(errors="replace"))
-    if re.search(r"mpc\.\w+\(", text):
-        raise CaseError(f"{source}: only plain tables can be read")
-    struct: dict[str, Any] = {"version": "2"}
-    for field, body in re.findall(r"mpc\.(\w+)\s*=\s*(\[[^\]]*|[\d.]+)", text):
-        struct[field] = np.loadtxt(body.strip("[").replace(";", "\n").splitlines(), ndmin=2)
-    return network_from_struct(struct, path.stem, Origin(str(source)))
+    if isinstance(source, str | os.PathLike):
+        return _read(os.fspath(source))
+    raise TypeError(
+        f"a case is a name, a path, a ppc dictionary or a Network, not {type(source).__name__}"
+    )
+
+
+def _read(text: str) -> Network:
+    with reporting(text, "read"):
+        path, label = _locate(text)
+        reader = read_folder if path.is_dir() else _READERS.get(path.suffix.lower())
+    if reader is None:
+        advice = _ADVICE.get(path.suffix.lower(), "use .m, .mat, .xlsx or a folder of CSV files")
+        raise CaseError(f"{label}: {quoted(path.suffix)} is not a case format; {advice}")
+    origin = Origin(label)
+    struct = reader(path, origin)
+    folder = path if path.is_dir() else path.parent
+    name = folder.resolve().name if reader is read_folder else path.stem
+    return network_from_struct(struct, name, origin)
+
+
+def _locate(text: str) -> tuple[Path, str]:
+    """The path to read and what to call it. A user's file comes before a case of the same name."""
+    if not text or "\x00" in text:
+        raise CaseError(f"{text!r} is not the name of a file or a case")
+    path = Path(os.path.expanduser(text))
+    if path.exists() and (not path.is_dir() or holds_case(path)):
+        return path, text
+    for suffix in (".m", ".mat"):  # as in MATPOWER, the extension may be left out
+        if os.path.isfile(f"{path}{suffix}"):
+            return Path(f"{path}{suffix}"), f"{path}{suffix}"
+    if known := find_case(text):
+        return known, known.name
+    if path.is_dir():
+        return path, text
+    if path.name == text and path.suffix.lower() in ("", ".m"):
+        raise CaseError(f"{text}: no such file or case; {unknown_name_advice(path.stem)}")
+    siblings = os.listdir(path.parent) if path.parent.is_dir() else []
+    close = difflib.get_close_matches(path.name, siblings, n=1, cutoff=0.8)
+    raise CaseError(f"{text}: no such file" + "".join(f"; did you mean {name}?" for name in close))

@@ -14,6 +14,8 @@ class Origin:
     files: dict[str, str] = field(default_factory=dict)
     lines: dict[str, Sequence[int]] = field(default_factory=dict)
     line_word: str = "line"
+    guessed_encoding: bool = False
+    warnings: list[str] = field(default_factory=list)  # what the reader left out
 
     def where(self, name: str, row: int | None = None) -> str:
         """Such as ``case9.m, line 31``, for a 0-based row of the field ``name``."""

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from eciopf.cases.columns import COST_COLUMNS, COST_TABLES, LAYOUTS, column_names
+from eciopf.cases.csv_folders import write_folder
 from eciopf.cases.errors import CaseError, quoted
 from eciopf.cases.files import PathLike, atomic_write, check_writable
 from eciopf.cases.m_writer import m_text
@@ -16,6 +17,7 @@ from eciopf.cases.network import Network
 from eciopf.cases.sheet_writer import grids_from_struct
 from eciopf.cases.structs import struct_from_network
 from eciopf.cases.validation import validate
+from eciopf.cases.workbooks import require_openpyxl, write_workbook
 
 _FOLDER = "folder"
 _BUS_NUMBER_COLUMNS = {"bus": 1, "gen": 1, "branch": 2, "dcline": 2}  # they lead each table
@@ -39,9 +41,8 @@ def save_case(network: Network, path: PathLike) -> None:
     try:
         _write(struct, headers, kind, path)
     except UnicodeEncodeError as error:
-        raise CaseError(
-            f"cannot write {path}: {quoted(error.object[error.start : error.end])} is not valid text"
-        ) from None
+        bad = quoted(error.object[error.start : error.end])
+        raise CaseError(f"cannot write {path}: {bad} is not valid text") from None
 
 
 def check_case_path(path: PathLike) -> None:
@@ -49,8 +50,6 @@ def check_case_path(path: PathLike) -> None:
     kind = _format(path)
     check_writable(path, folder=kind == _FOLDER)
     if kind == ".xlsx":
-        from eciopf.cases.workbooks import require_openpyxl
-
         require_openpyxl()
 
 
@@ -70,8 +69,6 @@ def _write(
     struct: dict[str, Any], headers: dict[str, list[str]], kind: str, path: PathLike
 ) -> None:
     if kind == _FOLDER:
-        from eciopf.cases.csv_folders import write_folder
-
         write_folder(grids_from_struct(struct, headers), path)
         return
     with atomic_write(path) as temporary:
@@ -80,8 +77,6 @@ def _write(
         elif kind == ".mat":
             write_mat(struct, temporary)
         else:
-            from eciopf.cases.workbooks import write_workbook
-
             write_workbook(grids_from_struct(struct, headers), temporary)
 
 

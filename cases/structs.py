@@ -12,19 +12,24 @@ from eciopf.cases.columns import COST_COLUMNS, COST_TABLES, LAYOUTS, table_from_
 from eciopf.cases.errors import CaseError, quoted
 from eciopf.cases.network import Costs, Floats, Network
 from eciopf.cases.origin import Origin
-from eciopf.cases.unmodelled import unmodelled_warnings
+from eciopf.cases.pandapower import without_extensions
+from eciopf.cases.unmodelled import encoding_warnings, is_known, named, unmodelled_warnings
 from eciopf.cases.validation import validate
 
 MAX_NESTING = 40
 REQUIRED_FIELDS = ("baseMVA", "bus", "gen", "branch")
 STANDARD_FIELDS = ("version", *REQUIRED_FIELDS, "gencost", "dcline", "dclinecost")
+VERSION_1_OUTPUTS = (*REQUIRED_FIELDS, "areas", "gencost")
 # A solver's working data: stale once the case is edited, and MATPOWER would trust `order`.
-_SOLVER_STATE = {"order", "internal", "om", "raw", "x", "mu", "var", "lin", "nle", "nli", "qdc"}
+_SOLVER_STATE = {"order", "internal", "om", "raw"}
+_SOLVER_OUTPUT = {"x", "mu", "var", "lin", "nle", "nli", "nln", "qdc", "nlc", "cost", "g", "dg"}
 _FIELD_NAME = re.compile(r"[A-Za-z][A-Za-z0-9_]{0,62}")
 
 
 def network_from_struct(struct: Mapping[str, Any], name: str, origin: Origin) -> Network:
     """Build and validate the network that a MATPOWER struct describes."""
+    warnings = list(origin.warnings)
+    struct = without_extensions(struct, warnings)
     problems = [
         f"{origin.label}: the case has no {field}"
         for field in REQUIRED_FIELDS
@@ -41,10 +46,11 @@ def network_from_struct(struct: Mapping[str, Any], name: str, origin: Origin) ->
     if matrices["baseMVA"].size != 1:
         raise CaseError(f"{origin.where('baseMVA')}: baseMVA must be one number")
 
-    warnings: list[str] = []
     if _version(struct, matrices["gen"], origin) == 1:
         _upgrade_version_1(matrices, warnings)
     extra_fields = _extra_fields(struct, warnings)
+    if origin.guessed_encoding:
+        warnings += encoding_warnings(extra_fields)
     network = Network(
         base_mva=matrices["baseMVA"].item(),
         name=name,
@@ -56,6 +62,26 @@ def network_from_struct(struct: Mapping[str, Any], name: str, origin: Origin) ->
     )
     validate(network, origin)
     return network
+
+
+def case_in_variables(variables: Mapping[str, Any], label: str) -> tuple[str, dict[str, Any]]:
+    """The case among a workspace's variables, and its struct's name ("" for loose matrices)."""
+    if isinstance(variables.get("mpc"), dict):
+        return "mpc", variables["mpc"]
+    structs = [name for name, v in variables.items() if isinstance(v, dict) and "bus" in v]
+    if len(structs) > 1:
+        names = ", ".join(map(quoted, structs[:10]))
+        raise CaseError(f"{label}: there are several cases ({names}); name the one to use mpc")
+    if structs:
+        return structs[0], variables[structs[0]]
+    if "bus" not in variables:
+        found = ", ".join(map(quoted, list(variables)[:10])) or "no variables"
+        raise CaseError(
+            f"{label}: there is no case struct, and no baseMVA, bus, gen and branch; found {found}"
+        )
+    return "", {
+        name: v for name, v in variables.items() if name in STANDARD_FIELDS or is_known(name)
+    }
 
 
 def struct_from_network(network: Network) -> dict[str, Any]:
@@ -214,11 +240,12 @@ def _upgrade_version_1(matrices: dict[str, Floats], warnings: list[str]) -> None
 
 def _extra_fields(struct: Mapping[str, Any], warnings: list[str]) -> dict[str, Any]:
     fields: dict[str, Any] = {}
+    dropped = _SOLVER_STATE | _SOLVER_OUTPUT if _SOLVER_STATE & struct.keys() else set()
     for field, value in struct.items():
-        if field in STANDARD_FIELDS or field in _SOLVER_STATE or value is None:
+        if field in STANDARD_FIELDS or field in dropped or value is None:
             continue
         try:
             fields.update(plain_value({field: value}))
         except ValueError as error:
-            warnings.append(f"field {quoted(field)} is neither modelled nor kept: {error}")
+            warnings.append(f"field {named(field)} is neither modelled nor kept: {error}")
     return fields

@@ -7,6 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from eciopf.cases.errors import quoted
+
 _EXTENSIONS = {
     "user linear constraints": "A l u",
     "user costs": "N H Cw fparm",
@@ -27,7 +29,7 @@ _EXTENSIONS = {
     "asymmetric branches": "branch_r_asym branch_x_asym branch_g_asym branch_b_asym",
 }
 _MEANINGS = {name: meaning for meaning, names in _EXTENSIONS.items() for name in names.split()}
-_DESCRIPTIVE = {"areas"}
+_DESCRIPTIVE = {"areas", "bus_name", "gen_name", "branch_name", "gentype", "genfuel"}
 
 
 def unmodelled_warnings(extra_fields: Mapping[str, Any]) -> list[str]:
@@ -35,11 +37,33 @@ def unmodelled_warnings(extra_fields: Mapping[str, Any]) -> list[str]:
     warnings = []
     for name, value in extra_fields.items():
         if name in _MEANINGS and not _is_empty(value):
-            warnings.append(
-                f"field '{name}' ({_MEANINGS[name]}) is not modelled: results ignore it"
-            )
+            warnings.append(f"field {named(name)} is not modelled: results ignore it")
         elif name not in _DESCRIPTIVE and _holds_table(value):
             warnings.append(f"field '{name}' is not a standard table: results ignore it")
+    return warnings
+
+
+def named(name: Any) -> str:
+    """A field's name for a message, with its meaning if we know one."""
+    return quoted(name) + (f" ({_MEANINGS[name]})" if name in _MEANINGS else "")
+
+
+def is_known(name: str) -> bool:
+    """Whether a loose variable or a table of this name belongs to the case."""
+    return name in _MEANINGS or name in _DESCRIPTIVE
+
+
+def encoding_warnings(extra_fields: Mapping[str, Any]) -> list[str]:
+    """A line for each list of names that a wrongly guessed code page would garble."""
+    warnings = []
+    for name, value in extra_fields.items():
+        texts = value if isinstance(value, list) else [value]
+        text = next((t for t in texts if isinstance(t, str) and not t.isascii()), None)
+        if text is not None:
+            warnings.append(
+                f"the file is not UTF-8, so '{name}' is read as Windows-1252; "
+                f"if {quoted(text)} looks wrong, save it as UTF-8"
+            )
     return warnings
 
 
@@ -50,4 +74,6 @@ def _is_empty(value: Any) -> bool:
 def _holds_table(value: Any) -> bool:
     if isinstance(value, dict):
         return any(_holds_table(item) for item in value.values())
-    return isinstance(value, np.ndarray) and value.size > 0
+    if isinstance(value, list):
+        return any(_holds_table(item) for item in value)
+    return hasattr(value, "shape") and 0 not in value.shape

@@ -302,12 +302,12 @@ def _piecewise_fault(costs: Costs, row: int) -> str:
     slopes = np.diff(cost) / steps
     rising = (steps > 0) & np.isfinite(slopes)
     if not rising.all():
-        k = rising.argmin()
+        k = int(rising.argmin())
         return f"the points' powers must rise, but {power[k]:g} is followed by {power[k + 1]:g}"
     lines = cost[:-1, None] + slopes[:, None] * (power - power[:-1, None])
     if (lines.max(axis=0) - cost).max() <= _CONVEXITY_TOLERANCE * np.ptp(cost):
         return ""
-    k = np.diff(slopes).argmin() if len(slopes) > 1 else 0
+    k = int(np.diff(slopes).argmin()) if len(slopes) > 1 else 0
     return (
         f"the piecewise cost is not convex: its slope falls from {slopes[k]:g} to "
         f"{slopes[min(k + 1, len(slopes) - 1)]:g} at {power[k + 1]:g}"

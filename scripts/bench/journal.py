@@ -1,0 +1,122 @@
+"""The append-only record of a benchmark: its settings, the runs asked for, and their results."""
+
+from __future__ import annotations
+
+import contextlib
+import json
+import os
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any, BinaryIO
+
+from eciopf.cases import CaseError
+from eciopf.cases.files import reporting
+from eciopf.scripts.bench.peers import PEERS
+from eciopf.scripts.bench.runs import Run
+from eciopf.scripts.bench.selection import Case, by_size
+
+RECORDS = "records.jsonl"
+NOT_RUN = "not_run"
+
+
+class Journal:
+    """A line of JSON for each event. The last line about a case and a peer holds."""
+
+    def __init__(self, path: Path, file: BinaryIO) -> None:
+        self._path, self._file = path, file
+        self._runs: dict[tuple[str, str], Run] = {}
+        self.settings: dict[str, Any] = {}
+        self.versions: dict[str, str] = {}
+        self.missing: dict[str, str] = {}
+        self.commands: list[str] = []
+        file.seek(0)
+        *lines, torn = file.read().split(b"\n")
+        for number, line in enumerate(lines, 1):
+            try:
+                self._apply(json.loads(line))
+            except (ValueError, TypeError, KeyError):
+                raise CaseError(f"{path}, line {number}: not a benchmark record") from None
+        if not b'{"kind"'.startswith(torn[:7]):
+            raise CaseError(f"{path}, line {len(lines) + 1}: not a benchmark record")
+        file.truncate(file.tell() - len(torn))  # a write that a crash cut short
+
+    @property
+    def runs(self) -> list[Run]:
+        """Every run asked for, smallest case first, with the peers of a case side by side."""
+        order = list(PEERS)
+        return sorted(self._runs.values(), key=lambda r: (by_size(r.case), order.index(r.peer)))
+
+    def begin(
+        self,
+        command: str,
+        settings: Mapping[str, Any],
+        versions: Mapping[str, str],
+        missing: Mapping[str, str],
+    ) -> None:
+        """Refuses settings and versions under which runs would not compare with earlier ones."""
+        earlier = self.settings | self.versions
+        for name, now in {**settings, **versions}.items():
+            if earlier.get(name, now) != now:
+                raise self._refusal(f"{name.replace('_', ' ')} {earlier[name]}, not {now}")
+        event = {"command": command, "settings": settings, "versions": versions, "missing": missing}
+        self._append({"kind": "begin", **event})
+
+    def check_unchanged(self, cases: Sequence[Case]) -> None:
+        digests = {run.case.name: run.case.digest for run in self._runs.values()}
+        for case in cases:
+            if digests.get(case.name, case.digest) != case.digest:
+                raise self._refusal(f"other data in {case.name}")
+
+    def plan(self, cases: Sequence[Case], peers: Sequence[str], again: bool) -> None:
+        runs = [Run(case, peer, NOT_RUN) for case in cases for peer in peers]
+        self.add(*(run for run in runs if again or (run.case.name, run.peer) not in self._runs))
+
+    def add(self, *runs: Run) -> None:
+        self._append(*({"kind": "run", "run": asdict(run)} for run in runs))
+
+    def _refusal(self, difference: str) -> CaseError:
+        return CaseError(f"{self._path.parent} was measured with {difference}: use another --out")
+
+    def _append(self, *events: dict[str, Any]) -> None:
+        lines = [json.dumps(event, allow_nan=False) + "\n" for event in events]
+        with reporting(self._path, "write"):
+            self._file.write("".join(lines).encode())
+            self._file.flush()
+            os.fsync(self._file.fileno())
+        for event in events:
+            self._apply(event)
+
+    def _apply(self, event: dict[str, Any]) -> None:
+        if event["kind"] == "begin":
+            self.settings |= event["settings"]
+            self.versions |= event["versions"]
+            self.missing |= event["missing"]
+            if event["command"] not in ("", *self.commands):
+                self.commands.append(event["command"])
+            return
+        run = Run(**event["run"] | {"case": Case(**event["run"]["case"])})
+        if run.peer not in PEERS:
+            raise KeyError(run.peer)
+        self._runs[run.case.name, run.peer] = run
+        if run.status != NOT_RUN:
+            self.missing.pop(run.peer, None)
+
+
+@contextlib.contextmanager
+def open_journal(folder: Path) -> Iterator[Journal]:
+    """The journal of a new or an earlier benchmark, locked against a second one."""
+    import fcntl
+
+    path = folder / RECORDS
+    with reporting(folder, "write"):
+        if folder.exists() and not path.exists() and (folder.is_file() or any(folder.iterdir())):
+            raise CaseError(f"--out {folder} holds something other than a benchmark")
+        folder.mkdir(parents=True, exist_ok=True)
+        file = path.open("a+b")
+    with file:
+        try:
+            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            raise CaseError(f"another benchmark is running in {folder}") from None
+        yield Journal(path, file)

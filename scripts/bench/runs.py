@@ -1,0 +1,115 @@
+"""One peer on one case: the timed process, and the verification of what it returns."""
+
+from __future__ import annotations
+
+import json
+import math
+import re
+import tempfile
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from eciopf.cases import Network, load_case, save_case
+from eciopf.cases.topology import topology
+from eciopf.scripts.bench.peers import PEERS
+from eciopf.scripts.bench.processes import Lifeline, failure, measure
+from eciopf.scripts.bench.selection import Case
+
+OBJECTIVE_TOLERANCE = 1e-4
+# IPOPT's default. eciopf's own solvers are held to the 1e-6 of their verification.
+PEER_VIOLATION = 1e-4
+_LOGGED_ITERATIONS = re.compile(r"^Number of Iterations\.*: *(\d+)", re.MULTILINE)
+
+
+@dataclass(frozen=True)
+class Run:
+    """A number that is unknown or not finite is None."""
+
+    case: Case
+    peer: str
+    status: str
+    message: str = ""
+    objective: float | None = None
+    violation: float | None = None
+    iterations: int | None = None
+    seconds: dict[str, float] = field(default_factory=dict)
+    peak_mb: float | None = None
+
+    @property
+    def solved(self) -> bool:
+        return self.status == "optimal"
+
+    @property
+    def gap(self) -> float | None:
+        """How far the objective lies above the published one, relative to it."""
+        if self.objective is None or not self.case.published:
+            return None
+        return (self.objective - self.case.published) / abs(self.case.published)
+
+    @property
+    def reached(self) -> bool:
+        """Solved and verified, at the published objective (if there is one) or below it."""
+        return self.solved and (self.gap or 0.0) <= OBJECTIVE_TOLERANCE
+
+    @property
+    def outcome(self) -> str:
+        if self.solved and abs(self.gap or 0.0) > OBJECTIVE_TOLERANCE:
+            return "lower" if self.reached else "higher"
+        return self.status.replace("_", " ")
+
+
+def run_peer(case: Case, name: str, log: Path, time_limit: float, line: Lifeline) -> Run:
+    peer = PEERS[name]
+    with tempfile.TemporaryDirectory(prefix="eciopf-bench-") as folder:
+        source, answer, network = case.source, Path(folder, "answer.json"), None
+        if not peer.ours:
+            network, source = load_case(case.source), str(Path(folder, "case.mat"))
+            if reason := peer.cannot_model(network):
+                return Run(case, name, "unsupported", reason)
+            save_case(replace(network, extra_fields={}), source)
+        usage = measure([*peer.command(), source, str(answer)], log, time_limit, line)
+        ended = Run(case, name, "error", seconds={"process": usage.wall}, peak_mb=usage.peak_mb)
+        if usage.timed_out:
+            return replace(ended, status="time_limit", message=f"killed after {time_limit:g} s")
+        if usage.exit_code or not answer.exists():
+            return replace(ended, message=failure(usage, log))
+        found = json.loads(answer.read_text())
+    if network is not None:
+        found = verified(found, network)
+    if logged := _LOGGED_ITERATIONS.findall(log.read_text(errors="replace")):
+        found.setdefault("iterations", int(logged[-1]))
+    return replace(
+        ended,
+        status=found["status"],
+        message=found["message"],
+        objective=_finite(found["objective"]),
+        violation=_finite(found["violation"]),
+        iterations=found.get("iterations"),
+        seconds=found["seconds"] | ended.seconds,
+    )
+
+
+def verified(found: dict[str, Any], network: Network) -> dict[str, Any]:
+    """A peer's answer with its violation, and no longer optimal if that is too large."""
+    from eciopf.models.verification import OperatingPoint, checks
+
+    vm, va, pg, qg = (np.array(found[k], dtype=float, ndmin=1) for k in ("vm", "va", "pg", "qg"))
+    topo, base, idle = topology(network), network.base_mva, np.zeros(len(network.dcline))
+    pg, qg = (np.where(topo.gen_on, output / base, 0.0) for output in (pg, qg))
+    point = OperatingPoint(vm, np.radians(va), pg, qg, idle, idle, idle)
+    with np.errstate(all="ignore"):
+        violation, quantity = max(
+            (float(check.violations().max(initial=0.0)), check.quantity)
+            for check in checks(network, topo, point, "mva")
+        )
+    if found["status"] == "optimal" and not violation <= PEER_VIOLATION:
+        message = f"verification failed: the {quantity} is violated by {violation:.3g}"
+        found = found | {"status": "unverified", "message": message}
+    return found | {"violation": violation}
+
+
+def _finite(number: float | None) -> float | None:
+    return number if number is not None and math.isfinite(number) else None

@@ -1,0 +1,34 @@
+"""A program: ``timed_eciopf.py SOLVER TOL CASE ANSWER.json`` does the work of ``eciopf solve``."""
+
+import gc
+import json
+import sys
+import time
+from pathlib import Path
+
+
+def main(solver: str, tolerance: str, case: str, answer: str) -> None:
+    began = time.perf_counter()
+    import eciopf.scripts.solve  # noqa: F401  (all that the command imports)
+    from eciopf.models import solve_opf
+    from eciopf.models.summary import summary
+    from eciopf.solvers.compiler import paused_gc
+
+    imported = time.perf_counter()
+    with paused_gc():
+        solution = solve_opf(case, solver, options={"tol": float(tolerance)})
+        print(summary(solution))
+    found = {
+        "status": solution.status,
+        "message": solution.message,
+        "objective": solution.objective,
+        "violation": solution.max_violation,
+        "iterations": solution.iterations,
+        "seconds": {"import": imported - began} | solution.seconds,
+    }
+    Path(answer).write_text(json.dumps(found))
+    gc.freeze()  # as the command does
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])

@@ -1,0 +1,85 @@
+// The data, and how an element is put into words. Names reach the page only as text nodes.
+const byId = (id) => document.getElementById(id);
+const data = JSON.parse(byId("data").textContent);
+const { bus, gen } = data;
+const NOUNS = { bus: "Bus", gen: "Generator", branch: "Branch", dcline: "DC line" };
+const numbersOf = (table) => data[table].id ?? data[table].index;
+
+function make(tag, properties, ...children) {
+  const node = Object.assign(document.createElement(tag), properties);
+  node.append(...children);
+  return node;
+}
+
+function fixed(number, digits = 2) {
+  if (number == null) return "–";
+  if (Math.abs(number) >= 1e9) return number.toExponential(2);
+  return number.toFixed(digits).replace(/^-(?=[0.]*$)/, "");
+}
+
+// Under some objectives every price is tiny, so the decimals follow the typical price.
+const priceSizes = (bus.lmp_p ?? []).map(Math.abs).sort((a, b) => a - b);
+const typicalPrice = priceSizes[Math.floor(0.9 * priceSizes.length)] || 1;
+const priceDigits = Math.min(10, Math.max(2, 3 - Math.floor(Math.log10(typicalPrice))));
+
+const unitsAt = bus.id.map(() => []);
+gen.at.forEach((at, k) => unitsAt[at].push(k));
+
+function title(table, k) {
+  const t = data[table];
+  const where = t.from ? ` (${t.from[k]}-${t.to[k]})` : t.bus ? ` (bus ${t.bus[k]})` : "";
+  return `${NOUNS[table]} ${numbersOf(table)[k]}${where} ${t.name?.[k] ?? ""}`.trim();
+}
+
+const power = (p, q) => `${fixed(p)} MW, ${fixed(q)} MVAr`;
+const span = (low, high, digits) => `${fixed(low, digits)} to ${fixed(high, digits)}`;
+
+function details(table, k) {
+  const t = data[table];
+  if (table === "bus") {
+    const total = (column) => unitsAt[k].reduce((sum, unit) => sum + column[unit], 0);
+    return [
+      `voltage ${fixed(t.vm[k], 4)} p.u. (${span(t.vmin[k], t.vmax[k], 3)}), ${fixed(t.va[k])}°`,
+      t.lmp_p?.[k] != null && `price ${fixed(t.lmp_p[k], priceDigits)} ${data.units.lmp_p}`,
+      (t.pd[k] || t.qd[k]) && `load ${power(t.pd[k], t.qd[k])}`,
+      unitsAt[k].length && `generation ${power(total(gen.pg), total(gen.qg))}`,
+    ];
+  }
+  if (table === "gen") {
+    return [
+      `${fixed(t.pg[k])} MW (${span(t.pmin[k], t.pmax[k])})`,
+      `${fixed(t.qg[k])} MVAr (${span(t.qmin[k], t.qmax[k])})`,
+    ];
+  }
+  if (table === "dcline") return [`takes ${fixed(t.pf[k])} MW, delivers ${fixed(t.pt[k])} MW`];
+  return [
+    `in at bus ${t.from[k]}: ${power(t.pf[k], t.qf[k])}`,
+    `in at bus ${t.to[k]}: ${power(t.pt[k], t.qt[k])}`,
+    t.rating[k] == null ? "no rating" : `loading ${fixed(t.loading[k], 1)}% of ${t.rating[k]}`,
+  ];
+}
+
+const describe = (table, k) => [title(table, k), ...details(table, k)].filter(Boolean).join("\n");
+
+function showTip(event, element) {
+  const tip = byId("tip");
+  tip.hidden = !element;
+  if (!element) return;
+  tip.textContent = describe(...element);
+  const beside = (at, size, room) => Math.max(0, at + 14 + size > room ? at - 14 - size : at + 14);
+  const { clientWidth, clientHeight } = document.documentElement;
+  tip.style.left = "0";
+  tip.style.left = `${beside(event.clientX, tip.offsetWidth, clientWidth)}px`;
+  tip.style.top = `${beside(event.clientY, tip.offsetHeight, clientHeight)}px`;
+}
+
+addEventListener("scroll", showTip);
+for (const area of document.querySelectorAll("svg .hover")) {
+  const { table } = area.dataset;
+  area.onpointerleave = showTip;
+  area.onpointermove = (event) => {
+    const box = area.getBoundingClientRect();
+    const k = Math.floor(((event.clientX - box.left) / box.width) * numbersOf(table).length);
+    showTip(event, k in numbersOf(table) && [table, k]);
+  };
+}

@@ -1,0 +1,86 @@
+"""What the page's script knows of each element in service, as columns ready for JSON."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+
+from eciopf.cases import Network
+from eciopf.cases.limits import ratings
+from eciopf.cases.topology import Topology
+from eciopf.models import Solution
+from eciopf.models.objectives import price_unit
+from eciopf.scripts.report.layout import bus_places
+
+
+def has_answer(solution: Solution) -> bool:
+    return solution.status in ("optimal", "feasible")
+
+
+def element_data(solution: Solution, topo: Topology) -> dict[str, Any]:
+    """``at``, ``start`` and ``end`` are positions in the columns of ``bus``."""
+    s, network = solution, solution.network
+    position = np.cumsum(topo.bus_on) - 1
+    start = position[np.concatenate([topo.from_bus[topo.branch_on], topo.dc_from[topo.dcline_on]])]
+    end = position[np.concatenate([topo.to_bus[topo.branch_on], topo.dc_to[topo.dcline_on]])]
+    places = bus_places(int(topo.bus_on.sum()), start, end)
+
+    def table(name: str, on: Any, keys: str, **more: Any) -> dict[str, list[Any]]:
+        columns = {key: getattr(s, name)[key] for key in keys.split()} | more
+        if names := _names(network, name):
+            columns["name"] = np.array(names, dtype=object)
+        return {key: _plain(column[on]) for key, column in columns.items()}
+
+    # The multipliers of a failed solve are not prices.
+    bus_keys = "id vm va pd qd" + " lmp_p lmp_q" * has_answer(s)
+    flow_keys = "index from to pf qf pt qt"
+    gen = network.gen
+    return {
+        "units": {"lmp_p": s.price_unit, "lmp_q": price_unit(s.objective_unit, "MVAr")},
+        "flagged": [[item["element"], str(item["id"])] for item in diagnosis_items(s)],
+        "x": np.round(places.real, 2).tolist(),
+        "y": np.round(places.imag, 2).tolist(),
+        "bus": table("bus", topo.bus_on, bus_keys, vmin=network.bus.vmin, vmax=network.bus.vmax),
+        "gen": table(
+            "gen",
+            topo.gen_on,
+            "index bus pg qg",
+            at=position[topo.gen_bus],
+            **{limit: getattr(gen, limit) for limit in ("pmin", "pmax", "qmin", "qmax")},
+        ),
+        "branch": table(
+            "branch",
+            topo.branch_on,
+            flow_keys,
+            loading=100 * s.branch["loading"],
+            rating=ratings(network),
+            start=position[topo.from_bus],
+            end=position[topo.to_bus],
+        ),
+        "dcline": table(
+            "dcline",
+            topo.dcline_on,
+            flow_keys,
+            start=position[topo.dc_from],
+            end=position[topo.dc_to],
+        ),
+    }
+
+
+def diagnosis_items(solution: Solution) -> list[dict[str, Any]]:
+    return solution.diagnosis["items"] if solution.diagnosis else []
+
+
+def _names(network: Network, table: str) -> list[str]:
+    """The field ``bus_name`` or its like, if it holds one text for each row."""
+    names = np.array(network.extra_fields.get(f"{table}_name", []), dtype=object).ravel().tolist()
+    fits = len(names) == len(getattr(network, table)) and all(isinstance(n, str) for n in names)
+    return [name.strip() for name in names] if fits else []
+
+
+def _plain(column: Any) -> list[Any]:
+    if column.dtype.kind != "f":
+        return column.tolist()
+    return [float(f"{x:.7g}") if math.isfinite(x) else None for x in column.tolist()]

@@ -72,7 +72,8 @@ def lift_changed_limits(block: Any, spec: Spec, check: Check) -> list[Any]:
     if check.name in NEVER_LIFTED:
         return []
     component = block.component(check.name)
-    members = list(map(({} if component is None else dict(component.items())).get, check.keys))
+    by_key = {} if component is None else dict(component.items())
+    members: list[Any] = list(map(by_key.get, check.keys))
     if isinstance(component, Var):
         bounds = np.array([v.bounds for v in members], dtype=float).reshape(-1, 2)
         bounds = np.where(np.isnan(bounds), [-np.inf, np.inf], bounds)

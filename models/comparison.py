@@ -13,7 +13,8 @@ from pyomo.core.base.block import BlockData
 from eciopf.cases import CaseError
 from eciopf.models.reading import read_solution
 from eciopf.models.solution import Solution, json_ready
-from eciopf.models.solving import make_solver, model_of
+from eciopf.models.solver_choice import make_solver
+from eciopf.models.solving import model_of
 from eciopf.models.spec import holds_opf
 from eciopf.models.summary import cell, text_table
 

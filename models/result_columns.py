@@ -26,7 +26,7 @@ def with_result_columns(
     branch: dict[str, Any],
     dcline: dict[str, Any],
 ) -> Network:
-    """The case with the set points and the references from which a power flow finds the solution."""
+    """The case with the set points and references from which a power flow finds the solution."""
     topo = topology(network)
     solved = np.isfinite(bus["vm"])
     vm, va = (np.where(solved, bus[name], getattr(network.bus, name)) for name in ("vm", "va"))

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from html import escape
 from typing import Any, NamedTuple
 
@@ -14,6 +14,13 @@ from eciopf.models.objectives import price_unit
 from eciopf.models.solution import TABLES, Solution
 
 _SHORT = 10
+_REMEDIES = {
+    None: "Involved",
+    "constraints": "Remedy: relax your own constraints",
+    "limits": "Remedy: relax the case's limits",
+    "shedding": "Remedy: shed load",
+    "combined": "Remedy: all of these together",
+}
 
 
 class Section(NamedTuple):
@@ -47,9 +54,18 @@ def _span(values: Any, buses: Any, unit: str) -> str:
     )
 
 
+def status_line(solution: Solution) -> str:
+    status, message = solution.status, solution.message
+    if solution.optimal:
+        return status
+    return (
+        message if message.removeprefix("locally ").startswith(status) else f"{status}: {message}"
+    )
+
+
 def headlines(solution: Solution) -> list[tuple[str, str]]:
     s = solution
-    lines = [("status", s.status if s.optimal else f"{s.status}: {s.message}")]
+    lines = [("status", status_line(s))]
     if s.solver:
         seconds = sum(s.seconds.values())
         how = f"{s.solver}, {s.formulation} formulation, {s.iterations} iterations, {seconds:.2f} s"
@@ -88,14 +104,15 @@ def dual_unit(limit: BindingLimit, objective_unit: str) -> str:
 def sections(solution: Solution, full: bool) -> list[Section]:
     """Short sections keep the largest units and the dearest limits, and all of a user's first."""
     s = solution
-    if not (full or _has_answer(s)):
-        return []
 
     def section(title: str, header: Sequence[str], rows: list[Any], most: int = _SHORT) -> Section:
         if full or len(rows) <= most:
             return Section(title, header, rows)
         return Section(f"{title} ({most} of {len(rows)})", header, rows[:most])
 
+    causes = _diagnosis_sections(s, section)
+    if not (full or _has_answer(s)):
+        return causes
     limits = [
         (b.description, b.side, b.limit, b.unit, b.dual, dual_unit(b, s.objective_unit))
         for b in s.binding
@@ -119,7 +136,16 @@ def sections(solution: Solution, full: bool) -> list[Section]:
         if len(units) > _SHORT:
             units.sort(key=lambda unit: -unit[2])
         found.insert(0, section("Dispatch", ("generator", "bus", "MW", "MVAr"), units))
-    return [part for part in found if part.rows]
+    return causes + [part for part in found if part.rows]
+
+
+def _diagnosis_sections(solution: Solution, section: Callable[..., Section]) -> list[Section]:
+    groups: dict[str | None, list[Any]] = {}
+    for item in solution.diagnosis["items"] if solution.diagnosis else ():
+        where = f" in '{item['block']}'" if item["block"] else ""
+        row = item["description"] + where, item["amount"], item["unit"]
+        groups.setdefault(item["remedy"], []).append(row)
+    return [section(_REMEDIES[key], ("what", "amount", ""), rows) for key, rows in groups.items()]
 
 
 def _rows(columns: Iterable[Any]) -> list[Any]:

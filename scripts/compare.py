@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+from typing import Any
 
 from eciopf.cases import load_case
 from eciopf.models import compare_solvers
@@ -28,7 +29,7 @@ def run(arguments: argparse.Namespace) -> int:
     check_outputs(arguments, [*arguments.cases, arguments.changes], "json")
     networks = [load_case(case) for case in arguments.cases]
     solvers = ["pcipa", *["pcipa-decoupled"] * arguments.decoupled, "ipopt"]
-    found = []
+    found: list[dict[str, Any]] = []
     with messages(arguments):
         customize = load_customizer(arguments.changes)
         for network in networks:

@@ -31,6 +31,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--out", metavar="CASE_FILE", help="write the solved case: .m, .mat, .xlsx or a CSV folder"
     )
     output.add_argument("--report", metavar="FILE.html", help="write a page to look at")
+    output.add_argument(
+        "--no-diagnosis", action="store_true", help="do not look for the cause of a failure"
+    )
     add_model_arguments(parser)
     add_solver_arguments(parser)
 
@@ -46,6 +49,7 @@ def run(arguments: argparse.Namespace) -> int:
             options=solver_options(arguments),
             tee=arguments.log,
             customize=load_customizer(arguments.changes),
+            diagnose=not arguments.no_diagnosis,
             **model_arguments(arguments),
         )
         warn(solution.warnings)

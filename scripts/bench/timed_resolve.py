@@ -14,7 +14,8 @@ def main(case: str, answer: str) -> None:
     from eciopf.cases import load_case
     from eciopf.models import build_opf, read_solution
 
-    network, solver, steps = load_case(case), pyo.SolverFactory("pcipa"), []
+    network, solver = load_case(case), pyo.SolverFactory("pcipa")
+    steps: list[list[object]] = []
 
     def solve(began: float) -> None:
         solver.solve(model)

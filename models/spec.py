@@ -14,6 +14,7 @@ from eciopf.models.controls import Controls, resolve_controls
 
 FORMULATIONS = ("eci", "polar")
 FLOW_LIMITS = ("mva", "mw", "current")
+VOLTAGE_BANDS = ("file", "paper")
 
 
 def check_choice(what: str, choice: Any, known: Any) -> None:
@@ -59,6 +60,15 @@ def make_spec(network: Network, formulation: str, flow_limit: str, controls: Con
         [*network.warnings, *notes, *topo.notes],
         *map(np.flatnonzero, (topo.bus_on, topo.gen_on, topo.branch_on, topo.dcline_on)),
     )
+
+
+def with_voltage_bands(network: Network, bands: str) -> Network:
+    """The paper's are ±10% at buses with a generator in service, and ±5% at the others."""
+    check_choice("voltage bands", bands, VOLTAGE_BANDS)
+    if bands == "file":
+        return network
+    band = np.where(np.isin(network.bus.id, network.gen.bus[network.gen.status > 0]), 0.1, 0.05)
+    return replace(network, bus=replace(network.bus, vmin=1 - band, vmax=1 + band))
 
 
 def supplied_buses(topo: Topology) -> Any:

@@ -12,6 +12,7 @@ from scipy.sparse.linalg import splu
 from eciopf.cases.admittance import tap_ratios
 from eciopf.cases.limits import angle_windows
 from eciopf.cases.network import Floats
+from eciopf.models.power_flow import base_case
 from eciopf.models.spec import Spec, check_choice, spec_of
 from eciopf.solvers.knobs import K
 
@@ -145,4 +146,4 @@ def no_load_voltages(spec: Spec, pg) -> tuple[Floats, Floats]:
 
 
 def _base_case(spec: Spec) -> tuple[Floats, Floats, Floats, Floats]:
-    raise NotImplementedError
+    return base_case(spec)

@@ -71,7 +71,7 @@ LAYOUTS = {
 COST_TABLES = ("gencost", "dclinecost")
 COST_COLUMNS = _names("MODEL STARTUP SHUTDOWN NCOST")
 DEFAULTS = {"ANGMIN": -360.0, "ANGMAX": 360.0}  # any other absent column is 0
-_FLOWS = _names("PF QF PT QT")  # a power flow leaves these on a branch, and no multipliers
+FLOWS = _names("PF QF PT QT")  # a power flow leaves these on a branch, and no multipliers
 
 
 def layout_of(table: Table) -> Layout:
@@ -102,15 +102,19 @@ def to_matrix(table: Table | Costs) -> Floats:
 
 
 def result_width(table: Table) -> int:
-    """How many of the ``extra`` columns are results.
+    """How many of the ``extra`` columns are results."""
+    return result_count(layout_of(table), 0 if table.extra is None else table.extra.shape[1])
+
+
+def result_count(layout: Layout, width: int) -> int:
+    """How many of ``width`` columns after the inputs are results.
 
     MATPOWER writes results in whole sets, so fewer columns than a set are the user's own.
     """
-    width = 0 if table.extra is None else table.extra.shape[1]
-    full = len(layout_of(table).results)
+    full = len(layout.results)
     if width >= full:
         return full
-    return width if isinstance(table, Branches) and width == len(_FLOWS) else 0
+    return width if layout.table is Branches and width == len(FLOWS) else 0
 
 
 def column_names(table: Table) -> list[str]:
@@ -138,9 +142,9 @@ def with_results(table: AnyTable, columns: Mapping[str, ArrayLike]) -> AnyTable:
         results[:, layout.results.index(name)] = values
     own = np.empty((rows, 0)) if table.extra is None else table.extra[:, result_width(table) :]
     updated = dataclasses.replace(table, extra=own if own.shape[1] else None)
-    flows_only = isinstance(table, Branches) and set(columns) <= set(_FLOWS)
+    flows_only = isinstance(table, Branches) and set(columns) <= set(FLOWS)
     if columns and flows_only and updated.extra is None:
-        updated.extra = results[:, : len(_FLOWS)]
+        updated.extra = results[:, : len(FLOWS)]
     elif columns or result_width(updated):
         updated.extra = np.hstack([results, own])
     return updated

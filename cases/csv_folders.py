@@ -15,7 +15,8 @@ from eciopf.cases.errors import CaseError
 from eciopf.cases.files import PathLike, reporting, temporary_name
 from eciopf.cases.m_writer import number_text
 from eciopf.cases.origin import Origin
-from eciopf.cases.sheet_reader import affixes, extra_field, standard_name, struct_from_sheets
+from eciopf.cases.sheet_names import affixes, standard_name
+from eciopf.cases.sheet_reader import extra_field, struct_from_sheets
 from eciopf.cases.sheet_writer import Grid
 
 _NEEDS_QUOTES = re.compile(r'[",;|\t]')
@@ -32,6 +33,15 @@ def read_folder(path: Path, origin: Origin) -> dict[str, Any]:
 def holds_case(folder: Path) -> bool:
     """Whether a folder has a bus table."""
     return bool(affixes([file.stem for file in _csv_files(folder)]))
+
+
+def check_replaceable(path: PathLike) -> None:
+    """Outside a case, a file such as ``info.csv`` is the user's own and must not be replaced."""
+    with reporting(path, "write"):
+        files = _csv_files(Path(path)) if os.path.isdir(path) else []
+        is_case = any(standard_name(file.stem) == "bus" for file in files)
+        if not is_case and (own := next(filter(_is_table, files), None)):
+            raise CaseError(f"cannot write {path}: it holds {own.name}, but no case to replace")
 
 
 def write_folder(grids: Mapping[str, Grid], path: PathLike) -> None:
@@ -74,8 +84,6 @@ def _exchange(staging: Path, target: Path) -> None:
     new = sorted(staging.iterdir())
     names = {file.name.lower() for file in new}
     old = [file for file in _csv_files(target) if file.name.lower() in names or _is_table(file)]
-    if old and not holds_case(target):
-        raise FileExistsError(f"it holds {old[0].name}, but no case to replace")
     backup = target / temporary_name()
     backup.mkdir()
     moves = [(file, backup / file.name) for file in old] + [(f, target / f.name) for f in new]

@@ -135,7 +135,8 @@ def _separator(sample: str) -> str:
     """The separator that yields the most numbers, and then the most rows of several cells."""
 
     def is_number(cell: str) -> bool:
-        return bool(_NUMERIC.fullmatch(cell.strip()))
+        text = cell.strip().replace("−", "-")
+        return bool(_NUMERIC.fullmatch(text) or _GROUPED.fullmatch(text))
 
     def score(separator: str) -> tuple[int, int]:
         try:

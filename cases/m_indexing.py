@@ -61,8 +61,6 @@ def assign(array: Any, subscripts: Sequence[Any], value: Any, budget: Budget) ->
     if 0 in counts:
         return array
     array = _grown(array, [int(given.max()) + 1 for given in positions], budget)
-    if array.dtype == bool and value.dtype != bool:
-        array = array.astype(np.float64)
     if len(positions) == 1:
         array.T.flat[positions[0]] = value.ravel(order="F")
     else:

@@ -24,8 +24,8 @@ _ELEMENT_TYPES = {
     **{1: "i1", 2: "u1", 3: "i2", 4: "u2", 5: "i4", 6: "u4", 7: "f4", 9: "f8", 12: "i8", 13: "u8"},
     **{16: "u1", 17: "u2", 18: "u4"},  # UTF-8, UTF-16 and UTF-32
 }
-_MATRIX, _COMPRESSED, _UTF8 = 14, 15, 16
-_CELL, _STRUCT, _CHAR, _SPARSE = 1, 2, 4, 5
+MATRIX, COMPRESSED, UTF8 = 14, 15, 16
+CELL, STRUCT, CHAR, SPARSE = 1, 2, 4, 5
 _NUMERIC_CLASSES = range(6, 16)
 _COMPLEX_FLAG = 0x800
 _SAVE_AGAIN = "in MATLAB or Octave, write it with save('-v7', 'case.mat', 'mpc')"
@@ -66,7 +66,7 @@ class _Decoder:
 
     def variables(self, data: memoryview) -> Iterator[tuple[str, Any]]:
         for kind, content in self.elements(data):
-            if kind == _COMPRESSED:
+            if kind == COMPRESSED:
                 stream = zlib.decompressobj()
                 unpacked = stream.decompress(content, self.room + 1)
                 self.room -= len(unpacked)
@@ -90,7 +90,7 @@ class _Decoder:
             if start + 8 + size > len(data):
                 raise ValueError("it ends too early")
             yield kind, data[start + 8 : start + 8 + size]
-            start += 8 + size + (0 if kind == _COMPRESSED else -size % 8)
+            start += 8 + size + (0 if kind == COMPRESSED else -size % 8)
 
     def numbers(self, kind: int, content: memoryview) -> Any:
         if kind not in _ELEMENT_TYPES:
@@ -106,7 +106,7 @@ class _Decoder:
     def array(self, kind: int, content: memoryview, depth: int) -> tuple[str, Any]:
         """An array's name and value."""
         self.budget.step()
-        if kind != _MATRIX:
+        if kind != MATRIX:
             raise ValueError(f"expected an array, but found data type {kind}")
         if depth > MAX_NESTING:
             raise LimitError(f"a value is nested deeper than the limit of {MAX_NESTING}")
@@ -115,20 +115,20 @@ class _Decoder:
         parts = self.elements(content)
         flags = int(self.counts(parts)[0])
         form = flags & 0xFF
-        if form not in (_CELL, _STRUCT, _CHAR, _SPARSE, *_NUMERIC_CLASSES):
+        if form not in (CELL, STRUCT, CHAR, SPARSE, *_NUMERIC_CLASSES):
             return "", _Opaque()
         shape = self.counts(parts)[:32].tolist()
         name = bytes(_next(parts)[1]).decode("latin-1")
         if len(shape) != 2:
             return name, _Opaque()
-        if form == _SPARSE:
+        if form == SPARSE:
             return name, _Opaque() if flags & _COMPLEX_FLAG else self.sparse(parts, shape)
-        self.budget.allocate(*shape, cells=form in (_CELL, _STRUCT))
-        if form == _CHAR:
+        self.budget.allocate(*shape, cells=form in (CELL, STRUCT))
+        if form == CHAR:
             return name, self.text(parts, shape)
-        if form == _STRUCT:
+        if form == STRUCT:
             return name, self.struct(parts, shape, depth)
-        if form == _CELL:
+        if form == CELL:
             values = np.empty(math.prod(shape), dtype=object)
             for k in range(len(values)):
                 values[k] = self.array(*_next(parts), depth + 1)[1]
@@ -142,7 +142,7 @@ class _Decoder:
         if 0 in shape:
             return ""
         kind, content = _next(parts)
-        if kind == _UTF8 and (shape[0] == 1 or len(content) != math.prod(shape)):
+        if kind == UTF8 and (shape[0] == 1 or len(content) != math.prod(shape)):
             codes = np.frombuffer(
                 bytes(content).decode(errors="replace").encode("utf-32-le"), "<u4"
             )

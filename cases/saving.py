@@ -8,11 +8,11 @@ from pathlib import Path
 from typing import Any
 
 from eciopf.cases.columns import COST_COLUMNS, COST_TABLES, LAYOUTS, column_names
-from eciopf.cases.csv_folders import write_folder
+from eciopf.cases.csv_folders import check_replaceable, write_folder
 from eciopf.cases.errors import CaseError, quoted
 from eciopf.cases.files import PathLike, atomic_write, check_writable
 from eciopf.cases.m_writer import m_text
-from eciopf.cases.mat_writer import write_mat
+from eciopf.cases.mat_writer import mat_bytes
 from eciopf.cases.network import Network
 from eciopf.cases.sheet_writer import grids_from_struct
 from eciopf.cases.structs import struct_from_network
@@ -49,6 +49,8 @@ def check_case_path(path: PathLike) -> None:
     """Raise now what ``save_case`` would raise about ``path``, such as before a long solve."""
     kind = _format(path)
     check_writable(path, folder=kind == _FOLDER)
+    if kind == _FOLDER:
+        check_replaceable(path)
     if kind == ".xlsx":
         require_openpyxl()
 
@@ -75,7 +77,7 @@ def _write(
         if kind == ".m":
             temporary.write_bytes(m_text(struct, Path(path).stem, headers).encode())
         elif kind == ".mat":
-            write_mat(struct, temporary)
+            temporary.write_bytes(mat_bytes(struct))
         else:
             write_workbook(grids_from_struct(struct, headers), temporary)
 

@@ -3,43 +3,33 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 
-from eciopf.cases.columns import COST_TABLES, LAYOUTS
+from eciopf.cases.columns import COST_TABLES
 from eciopf.cases.delimited import Sheet, is_blank
 from eciopf.cases.errors import CaseError, quoted
 from eciopf.cases.m_reader import read_statements
 from eciopf.cases.origin import Origin
-from eciopf.cases.sheet_tables import SheetTable, is_number, key_of, text_of
-from eciopf.cases.sheet_writer import INFO, OTHER_FIELDS
+from eciopf.cases.sheet_names import (
+    BASE_KEYS,
+    INFO,
+    OTHER_FIELDS,
+    TABLES,
+    affixes,
+    key_of,
+    standard_name,
+)
+from eciopf.cases.sheet_tables import SheetTable, is_number, text_of
 from eciopf.cases.structs import STANDARD_FIELDS
 from eciopf.cases.unmodelled import named
 
-_TABLES = (*LAYOUTS, *COST_TABLES)
-_STANDARD = {
-    **{key_of(name) + end: name for name in _TABLES for end in ("", "S", "ES")},
-    **{"GENERATOR": "gen", "GENERATORS": "gen", "INFO": INFO, "OTHERFIELDS": OTHER_FIELDS},
-}
 _FIELD_PATH = re.compile(r"[A-Za-z]\w*(?:\.[A-Za-z]\w*){0,20}", re.ASCII)
 _MOST_TITLE_ROWS = 20
 
 Opener = Callable[[], Sheet]
-
-
-def standard_name(name: str) -> str | None:
-    """The standard sheet that a file's stem or a sheet's title stands for."""
-    return _STANDARD.get(key_of(name))
-
-
-def affixes(names: Collection[str]) -> list[tuple[str, str]]:
-    """The prefix and suffix of each case among these names, such as ``case9_`` in ``case9_bus``."""
-    plain = [("", "")] if any(standard_name(name) == "bus" for name in names) else []
-    lowered = {name.lower() for name in names}
-    pairs = (name.rpartition("branch")[::2] for name in sorted(lowered) if "branch" in name)
-    return plain + [(a, b) for a, b in pairs if (a or b) and f"{a}bus{b}" in lowered]
 
 
 def struct_from_sheets(
@@ -51,7 +41,7 @@ def struct_from_sheets(
     tables: dict[str, SheetTable] = {}
     problems: list[str] = []
     seen: dict[str, str] = {}
-    for name in sorted(openers, key=lambda name: standard_name(name) in _TABLES):
+    for name in sorted(openers, key=lambda name: standard_name(name) in TABLES):
         standard = standard_name(name)
         try:
             if standard and seen.setdefault(standard, name) != name:
@@ -59,7 +49,7 @@ def struct_from_sheets(
                     f"{origin.label}: {quoted(seen[standard])} and {quoted(name)} are both the "
                     f"{standard} table"
                 )
-            if standard in _TABLES:
+            if standard in TABLES:
                 table = tables[standard] = SheetTable(
                     standard, _open(openers[name], origin), origin
                 )
@@ -114,7 +104,7 @@ def _one_case(
 
 def _read_other(name: str, opener: Opener, struct: dict[str, Any], origin: Origin) -> None:
     standard = standard_name(name)
-    if standard == INFO or key_of(name) in ("CASE", "BASEMVA"):
+    if standard == INFO or key_of(name) in BASE_KEYS:
         _read_info(_open(opener, origin), struct, origin)
     elif standard == OTHER_FIELDS:
         sheet = _open(opener, origin)

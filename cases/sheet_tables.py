@@ -7,13 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from eciopf.cases.columns import COST_COLUMNS, COST_TABLES, DEFAULTS, LAYOUTS
+from eciopf.cases.columns import COST_COLUMNS, COST_TABLES, DEFAULTS, FLOWS, LAYOUTS, result_count
 from eciopf.cases.delimited import Row, Sheet, cell_text, is_blank
 from eciopf.cases.errors import CaseError, quoted
 from eciopf.cases.m_values import MAX_ELEMENTS
 from eciopf.cases.m_writer import number_text
 from eciopf.cases.network import PIECEWISE, Floats
 from eciopf.cases.origin import Origin
+from eciopf.cases.sheet_names import key_of
 
 # The names in the comments of MATPOWER's own case files, which people copy.
 _ALIASES = {
@@ -28,16 +29,9 @@ _ALIASES = {
 }
 _INDEX_HEADERS = {"", "INDEX", "UNNAMED0", "GENNAME", *map(str.upper, _ALIASES)}
 _UNUSED = re.compile(r"BUS_AREA|BASE_KV|ZONE|MBASE|RATE_[BC]|RAMP_.*|APF")  # may be left empty
-_UNIT = re.compile(r"[(\[] ?(?:MW|MVAR?|KV|P\.?U\.?|DEG(?:REES)?|°) ?[)\]]")
 _COST_VALUE = re.compile(r"(C|X|Y|COST)(\d{1,6})")
 _OWN_COLUMN = re.compile(r"EXTRA\d{1,6}")
 _MOST_PROBLEMS = 1000
-
-
-def key_of(cell: Any) -> str:
-    """A header or a name without its letter case, spaces, punctuation and standard unit."""
-    text = cell if isinstance(cell, str) else number_text(cell)
-    return re.sub(r"[\W_]", "", _UNIT.sub("", text.upper()))
 
 
 def text_of(sheet: Sheet, cell: Any) -> str:
@@ -182,8 +176,10 @@ class SheetTable:
     def _results_and_own(self, positions: dict[str, int | None]) -> list[Floats]:
         own = [k for k, key in enumerate(self.keys) if _OWN_COLUMN.fullmatch(key)]
         given = [name for name in self.results if positions[name] is not None]
-        # With no results before them, four or more own columns could pass for results.
-        whole_set = (given and (own or given != ["PF", "QF", "PT", "QT"])) or len(own) >= 4
+        if given:
+            whole_set = bool(own) or given != FLOWS
+        else:  # with nothing before them, own columns might pass for results
+            whole_set = result_count(LAYOUTS[self.name], len(own)) > 0
         results = [self._standard(n, positions[n]) for n in (self.results if whole_set else given)]
         return results + [self._numbers(self.keys[k], k) for k in own]
 

@@ -8,14 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from eciopf.cases.columns import COST_COLUMNS, COST_TABLES, LAYOUTS
+from eciopf.cases.columns import COST_COLUMNS, COST_TABLES
 from eciopf.cases.m_writer import assignments
 from eciopf.cases.network import PIECEWISE, Floats
+from eciopf.cases.sheet_names import BASE_KEYS, INFO, OTHER_FIELDS, key_of, standard_name
 
 Grid = list[list[Any]]  # a header row, then rows of str and numbers
 
-INFO = "info"
-OTHER_FIELDS = "other_fields"
 _LONGEST_SHEET_NAME = 31
 _LONGEST_CELL = 16_000  # Excel holds 32,767 UTF-16 units
 _UNFIT_FOR_A_CELL = re.compile(r"[\x00-\x1f\ufffe\uffff]|^\s|\s$")
@@ -29,11 +28,13 @@ def grids_from_struct(
     What a grid cannot hold exactly goes into ``other_fields`` as MATLAB statements.
     """
     grids: dict[str, Grid] = {INFO: [["", "INFO"], ["version", 2]]}
-    taken = {INFO, OTHER_FIELDS, *LAYOUTS, *COST_TABLES}
+    taken = {*BASE_KEYS}
     statements: list[str] = []
     for name, value in _leaves(struct):
-        fits = len(name) <= _LONGEST_SHEET_NAME and name.lower() not in taken
-        taken.add(name.lower())
+        fits = len(name) <= _LONGEST_SHEET_NAME and not (
+            key_of(name) in taken or standard_name(name)
+        )
+        taken.add(key_of(name))
         if name in headers:
             columns = _cost_header(value) if name in COST_TABLES else headers[name]
             grids[name] = _numbered([name, *columns], value.tolist())

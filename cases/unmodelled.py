@@ -5,8 +5,6 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Any
 
-import numpy as np
-
 from eciopf.cases.errors import quoted
 
 _EXTENSIONS = {

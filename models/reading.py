@@ -86,7 +86,7 @@ def _read(block: Any, results: Any) -> Solution:
         violations += _worst_of(check, network)
         if check.name not in NEVER_LIFTED:
             gain = multipliers.of_check(check)
-            add_multipliers(tables, check, gain)
+            add_multipliers(tables, check, gain, network)
             binding += binding_in(check, -sense * gain, network)
     for member in [*changed, *users_components(block, spec, checked)]:
         if member is not None:

@@ -9,7 +9,7 @@ import numpy as np
 
 from eciopf.cases import Network
 from eciopf.cases.columns import with_results
-from eciopf.cases.network import REFERENCE
+from eciopf.cases.network import ISOLATED, REFERENCE
 from eciopf.cases.topology import bus_positions, topology
 
 
@@ -30,7 +30,8 @@ def with_result_columns(
     topo = topology(network)
     solved = np.isfinite(bus["vm"])
     vm, va = (np.where(solved, bus[name], getattr(network.bus, name)) for name in ("vm", "va"))
-    kind = network.bus.type.copy()
+    # A de-energised bus that stayed in service would make the power flow singular.
+    kind = np.where(np.isnan(bus["pd"]), ISOLATED, network.bus.type)
     kind[topo.references[solved[topo.references]]] = REFERENCE
     units = replace(network.gen, pg=gen["pg"], qg=gen["qg"])
     units.vg = np.where(topo.gen_on, vm[topo.gen_bus], units.vg)

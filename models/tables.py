@@ -10,7 +10,7 @@ import numpy as np
 from eciopf.cases import Network
 from eciopf.cases.admittance import branch_flows, tap_ratios
 from eciopf.cases.costs import evaluate
-from eciopf.cases.limits import ratings
+from eciopf.cases.limits import capability_lines, ratings
 from eciopf.cases.network import Floats
 from eciopf.cases.topology import bus_positions
 from eciopf.models.costs import priced_outputs
@@ -80,11 +80,29 @@ def state_tables(
     }
 
 
-def add_multipliers(tables: dict[str, Columns], check: Check, gain: Floats) -> None:
+def add_multipliers(
+    tables: dict[str, Columns], check: Check, gain: Floats, network: Network
+) -> None:
+    """Fill the columns that MATPOWER calls MU_*, by its rules."""
     table = tables[check.table]
+    if check.name == "capability":
+        _add_capability_multipliers(table, check, gain, network)
+    elif check.name == "dc_p_from":  # a negative limit is on the flow at the to end
+        line, rows = network.dcline, check.rows
+        limit = np.where(gain > 0, line.pmax[rows], line.pmin[rows])
+        gain = gain / np.where(limit < 0, 1 - line.loss1[rows], 1.0)
     size, absent = len(next(iter(table.values()))), np.nan if check.table == "bus" else 0.0
     for name, sign in zip(_MULTIPLIER_COLUMNS.get(check.name, ()), (1, -1), strict=False):
         table[name] = spread(np.maximum(sign * gain, 0.0), check.rows, size, absent)
+
+
+def _add_capability_multipliers(gen: Columns, check: Check, gain: Floats, network: Network) -> None:
+    """A sloped line's multiplier is shared between the P and the Q limits."""
+    slopes = np.array([(line.p_coef, line.q_coef) for line in capability_lines(network)])
+    for letter, slope in zip("pq", slopes.reshape(-1, 2).T, strict=True):
+        upper, lower = f"mu_{letter}max", f"mu_{letter}min"
+        net = gen[upper] - gen[lower] + np.bincount(check.rows, slope * gain, len(network.gen))
+        gen[upper], gen[lower] = np.maximum(net, 0.0), np.maximum(-net, 0.0)
 
 
 def control_settings(block: Any, spec: Spec, network: Network) -> list[dict[str, Any]]:

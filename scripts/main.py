@@ -8,6 +8,7 @@ import importlib
 import io
 import os
 import sys
+import warnings
 from collections.abc import Sequence
 from typing import NoReturn
 
@@ -55,6 +56,10 @@ def _input_errors() -> tuple[type[Exception], ...]:
     return CaseError, MissingExtra, ModelError, OptionError, SolverUnavailable
 
 
+def _show_warning(message: object, *_: object, **__: object) -> None:
+    print(f"eciopf: warning: {message}", file=sys.stderr)
+
+
 def _run(argv: Sequence[str]) -> int:
     parser = _parser(next(iter(argv), None))
     arguments = parser.parse_args(argv)
@@ -66,7 +71,9 @@ def _run(argv: Sequence[str]) -> int:
     if arguments.command is None:
         parser.error(f"name a command: {', '.join(_COMMANDS)}")
     try:
-        code = arguments.run(arguments)
+        with warnings.catch_warnings():
+            warnings.showwarning = _show_warning
+            code = arguments.run(arguments)
     except _input_errors() as error:
         for line in str(error).splitlines():
             print(f"eciopf: error: {line}", file=sys.stderr)

@@ -20,7 +20,11 @@ def add_json_argument(parser: Any) -> None:
 
 def check_outputs(arguments: argparse.Namespace, inputs: Iterable[str | None], *flags: str) -> None:
     """Before any work: these flags' files can be written, and would destroy no input."""
-    taken = {os.path.realpath(path): "an input" for path in inputs if path}
+    taken: dict[str, str] = {}
+    for given in map(os.path.expanduser, filter(None, inputs)):
+        # A case may be named without its extension.
+        spellings = [given, *filter(os.path.isfile, (f"{given}.m", f"{given}.mat"))]
+        taken |= dict.fromkeys(map(os.path.realpath, spellings), "an input")
     for flag in flags:
         path = getattr(arguments, flag)
         if path is None or (flag == "json" and path == "-"):

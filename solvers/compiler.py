@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import gc
+import math
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -10,9 +11,9 @@ from operator import attrgetter, is_
 from typing import Any
 
 import numpy as np
-from pyomo.core import Block, Constraint, Objective, Suffix, value
+from pyomo.core import Block, Constraint, Objective, Suffix
+from pyomo.core.base.block import BlockData
 from pyomo.core.base.component import ActiveComponent
-from pyomo.core.expr.visitor import identify_variables
 
 from eciopf.solvers.arrays import Floats, Ints
 from eciopf.solvers.errors import ModelError
@@ -51,12 +52,22 @@ def _active(model: Any, ctype: type) -> list[Any]:
     for component in model.component_objects(ctype, active=True):
         members = component.values()
         found += filter(attrgetter("active"), members)
-    return found
+    # A Reference lists its members a second time.
+    return list(dict(zip(map(id, found), found, strict=True)).values())
 
 
 def _refuse_unknown_components(model: Any) -> None:
     """SOS, logical and disjunctive constraints would otherwise be dropped without a word."""
+    if not isinstance(model, BlockData):
+        raise ModelError(f"a model is a ConcreteModel or a Block, not {type(model).__name__}")
+    if not model.is_constructed():
+        raise ModelError(f"'{model.name}' is abstract: solve its create_instance()")
+    if not model.active:
+        raise ModelError(f"'{model.name}' is deactivated")
     for ctype in model.collect_ctypes(active=True) - {Block, Constraint, Objective, Suffix}:
+        if ctype.__name__ in ("DerivativeVar", "Integral"):
+            component = next(model.component_objects(ctype, active=True))
+            raise ModelError(f"'{component.name}' is a {ctype.__name__}: discretise the model")
         if issubclass(ctype, ActiveComponent):
             for component in model.component_data_objects(ctype, active=True):
                 raise ModelError(f"'{component.name}' is a {ctype.__name__}, which is not smooth")
@@ -71,21 +82,38 @@ def _floats(values: list[Any], missing: float) -> Floats:
     return np.where(np.isnan(array), missing, array)
 
 
+def _number(node: Any) -> float:
+    """The value of a Param, a fixed variable or an expression of such; NaN if it has none."""
+    try:
+        return float(node(exception=False) if callable(node) else node)
+    except (ArithmeticError, TypeError, ValueError):  # 1/0, None, a complex power, log(-1)
+        return math.nan
+
+
 class _Bounds:
     """One side of the constraints' bounds; those that hold a Param are read again each time."""
 
-    def __init__(self, bounds: list[Any], missing: float) -> None:
-        plain = (int, float, type(None))
-        self._mutable = {k: b for k, b in enumerate(bounds) if type(b) not in plain}
-        self._values = _floats([b if type(b) in plain else None for b in bounds], missing)
+    def __init__(self, constraints: list[Any], bounds: list[Any], missing: float) -> None:
+        self._constraints, self._missing = constraints, missing
+        bounds = [missing if bound is None else bound for bound in bounds]
+        self._mutable = {k: b for k, b in enumerate(bounds) if not isinstance(b, int | float)}
+        self._values = np.array(
+            [0 if k in self._mutable else b for k, b in enumerate(bounds)], float
+        )
 
     def read(self) -> Floats:
         values = self._values.copy()
-        values[list(self._mutable)] = [value(bound) for bound in self._mutable.values()]
+        values[list(self._mutable)] = list(map(_number, self._mutable.values()))
+        for row in np.flatnonzero(np.isnan(values) | (values == -self._missing))[:1]:
+            side = "lower" if self._missing < 0 else "upper"
+            fault = "has no value" if np.isnan(values[row]) else f"is {values[row]}"
+            raise ModelError(f"the {side} bound of '{self._constraints[row].name}' {fault}")
         return values
 
-    def variables(self) -> list[Any]:
-        return [v for bound in self._mutable.values() for v in identify_variables(bound)]
+    def expressions(self) -> list[Any]:
+        """The bounds that a free variable could get into."""
+        nodes = (b for b in self._mutable.values() if not isinstance(b, np.generic))
+        return [bound for bound in nodes if bound.is_potentially_variable()]
 
 
 class CompiledModel:
@@ -106,8 +134,8 @@ class CompiledModel:
             triples = [constraint.to_bounded_expression() for constraint in self.constraints]
         except ValueError as error:
             raise ModelError(str(error)) from None
-        self._lower = _Bounds([triple[0] for triple in triples], -np.inf)
-        self._upper = _Bounds([triple[2] for triple in triples], np.inf)
+        self._lower = _Bounds(self.constraints, [triple[0] for triple in triples], -np.inf)
+        self._upper = _Bounds(self.constraints, [triple[2] for triple in triples], np.inf)
         bodies = [triple[1] for triple in triples]
         bodies.append(0.0 if self.objective is None else self.objective)
 
@@ -125,7 +153,7 @@ class CompiledModel:
             [leaves.of_kind(Kind.PARAMETER), opaque, self._variable_inputs[is_fixed]]
         )
         self._must_stay_fixed = (
-            pick(leaves.objects, opaque) + self._lower.variables() + self._upper.variables()
+            pick(leaves.objects, opaque) + self._lower.expressions() + self._upper.expressions()
         )
         free = np.ones(len(leaves.objects), dtype=bool)
         free[self._given] = False
@@ -173,7 +201,7 @@ class CompiledModel:
         """The input vector, holding the present Params and fixed values."""
         inputs = np.zeros(len(self._leaves.objects))
         given = pick(self._leaves.objects, self._given)
-        values = _floats([node(exception=False) for node in given], np.nan)
+        values = np.array(list(map(_number, given)))
         for position in np.flatnonzero(np.isnan(values))[:1]:
             raise ModelError(f"'{given[position]}' is fixed or a parameter, but has no value")
         inputs[self._given] = values
@@ -185,7 +213,10 @@ class CompiledModel:
         for variable in domains.values():
             if not variable.is_continuous():
                 raise ModelError(f"'{variable.name}' is an integer variable: fix it or relax it")
-        bounds = list(map(attrgetter("bounds"), self.variables))
+        try:
+            bounds = list(map(attrgetter("bounds"), self.variables))
+        except ValueError as error:  # Pyomo names the variable, or the Param without a value
+            raise ModelError(" ".join(str(error).split())) from None
         return (
             _floats(list(map(attrgetter("value"), self.variables)), 0.0),
             _floats([pair[0] for pair in bounds], -np.inf),

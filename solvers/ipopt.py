@@ -19,11 +19,12 @@ from eciopf.solvers.arrays import Floats
 from eciopf.solvers.errors import OptionError, SolverUnavailable
 from eciopf.solvers.monitor import Stop
 from eciopf.solvers.options import Options
+from eciopf.solvers.problem import Problem
 from eciopf.solvers.result import Iteration, Result, Status
-from eciopf.solvers.screening import refuse_crossed_bounds
+from eciopf.solvers.screening import refuse_crossed_bounds, refuse_violated_constants
 
 # IPOPT's own 1e-4 (and 1e-2 when "acceptable") would let through points that fail verification.
-_DEFAULTS = {
+_DEFAULTS: dict[str, Any] = {
     "sb": "yes",
     "print_level": 0,
     "constr_viol_tol": 5e-7,
@@ -155,7 +156,11 @@ def solve_with_ipopt(nlp: Any, options: Mapping[str, Any], streams: Sequence[Any
     level = options.pop("print_level", 5)
     callbacks = _Callbacks(nlp, time_limit)
     n, m = nlp.n_primals(), nlp.n_constraints()
-    bounds = nlp.primals_lb(), nlp.primals_ub(), nlp.constraints_lb(), nlp.constraints_ub()
+    # IPOPT would count a constraint on fixed variables alone against the degrees of freedom.
+    is_constant = np.bincount(callbacks.jacobianstructure()[0], minlength=m) == 0
+    lower = np.where(is_constant, -np.inf, nlp.constraints_lb())
+    upper = np.where(is_constant, np.inf, nlp.constraints_ub())
+    bounds = nlp.primals_lb(), nlp.primals_ub(), lower, upper
     problem = import_cyipopt().Problem(n, m, callbacks, *bounds)
     for name, setting in _DEFAULTS.items():
         problem.add_option(name, setting)
@@ -167,6 +172,9 @@ def solve_with_ipopt(nlp: Any, options: Mapping[str, Any], streams: Sequence[Any
             for name, raw in options.items():
                 _set_option(problem, name, raw)
             refuse_crossed_bounds(nlp)
+            if is_constant.any():
+                tolerance = float((_DEFAULTS | options)["constr_viol_tol"])
+                refuse_violated_constants(Problem(nlp), nlp.init_primals(), tolerance)
             x, info = problem.solve(nlp.init_primals())
         status = _STATUSES.get(info["status"], Status.NUMERICAL_FAILURE)
         message = f"IPOPT: {info['status_msg'].decode()}"

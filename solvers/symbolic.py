@@ -89,9 +89,10 @@ class Graph:
 def _power_partials(g: Graph, result: int, base: int, exponent: int) -> tuple[int, int]:
     lowered = g.add(exponent, g.const(-1))
     if g.constant_of(exponent) is None:
-        # With exponent 0 the slope is 0, not 0 · 0⁻¹: a table of exponents may hold 0 and 1.
-        lowered = g.mul(lowered, g.call("not_equal", exponent, g.zero))
-    return g.mul(exponent, g.power(base, lowered)), g.mul(result, g.call("log", base))
+        # The slope of 0⁰ is 0, not 0 · 0⁻¹: a table of exponents may hold 0 and 1.
+        lowered = g.mul(lowered, g.call("logical_or", base, exponent))
+    logarithm = g.call("log", g.add(base, g.call("logical_not", base)))  # 0ʸ is flat in y
+    return g.mul(exponent, g.power(base, lowered)), g.mul(result, logarithm)
 
 
 def _inverse(g: Graph, a: int) -> int:
@@ -112,7 +113,8 @@ _PARTIALS: dict[str, Callable[..., tuple[int, ...]]] = {
     "multiply": lambda g, r, a, b: (b, a),
     "divide": lambda g, r, a, b: (_inverse(g, b), g.neg(g.mul(r, _inverse(g, b)))),
     "power": _power_partials,
-    "not_equal": lambda g, r, a, b: (g.zero, g.zero),
+    "logical_or": lambda g, r, a, b: (g.zero, g.zero),
+    "logical_not": lambda g, r, a: (g.zero,),
     "negative": lambda g, r, a: (g.const(-1),),
     "sqrt": lambda g, r, a: (g.div(g.const(0.5), r),),
     "exp": lambda g, r, a: (r,),

@@ -15,6 +15,9 @@ from eciopf.solvers.nodes import Kind, Leaves, arguments, groups, kinds_of, pick
 from eciopf.solvers.shapes import Table, Unsupported, group_by_shape
 
 _LEAVES = (Kind.VARIABLE, Kind.PARAMETER)
+# Named Expressions nested deeper than this are merged before they are opened. In a recurrence
+# such as E[t] = E[t-1] + a·E[t-1], the number of terms would otherwise double at each level.
+_DEEPEST_UNMERGED = 4
 
 
 @dataclass
@@ -25,6 +28,7 @@ class _Batch:
     rows: Ints
     weights: Floats
     factors: Ints | None = None
+    depth: int = 0
 
     def take(self, positions: Ints, nodes: list[Any] | None = None) -> _Batch:
         return _Batch(
@@ -32,7 +36,20 @@ class _Batch:
             self.rows[positions],
             self.weights[positions],
             None if self.factors is None else self.factors[positions],
+            self.depth,
         )
+
+
+def _merged(batches: list[_Batch]) -> _Batch:
+    """One batch in which equal terms are added up. All have factors, or none has."""
+    nodes = [node for batch in batches for node in batch.nodes]
+    rows = join([batch.rows for batch in batches])
+    factors = join([batch.factors for batch in batches if batch.factors is not None])
+    keys = [rows, np.array(list(map(id, nodes))), *([factors] if len(factors) else [])]
+    _, first, place = np.unique(np.array(keys), axis=1, return_index=True, return_inverse=True)
+    totals = sum_into(place.ravel(), join([batch.weights for batch in batches]), len(first))
+    whole = _Batch(nodes, rows, totals[place.ravel()], factors if len(factors) else None)
+    return replace(whole.take(np.sort(first)), depth=_DEEPEST_UNMERGED)
 
 
 class Nonlinear(NamedTuple):
@@ -55,11 +72,14 @@ class Terms:
         self._linear: list[tuple[Any, ...]] = []
         self._quadratic: list[tuple[Any, ...]] = []
         self._others: list[_Batch] = []
+        self._deep: dict[bool, list[_Batch]] = {}
         self._waiting = [_Batch(expressions, np.arange(count), np.ones(count))]
         while self._waiting:
             batch = self._waiting.pop()
             if batch.nodes:
                 self._split(batch)
+            if self._deep and not self._waiting:
+                self._open(_merged(self._deep.pop(True, None) or self._deep.pop(False)))
         self.linear = _columns(self._linear, 3)
         self.quadratic = _columns(self._quadratic, 4)
         self.nonlinear = self._group_others()
@@ -80,8 +100,10 @@ class Terms:
                 self._linear.append((batch.rows, batch.weights, inputs))
             else:
                 self._quadratic.append((batch.rows, batch.weights, batch.factors, inputs))
+        elif kind is Kind.NAMED and batch.depth < _DEEPEST_UNMERGED:
+            self._open(batch)
         elif kind is Kind.NAMED:
-            self._waiting.append(replace(batch, nodes=self._leaves.unwrap(batch.nodes)))
+            self._deep.setdefault(batch.factors is None, []).append(batch)
         elif kind in (Kind.SUM, Kind.NEGATION):
             args = arguments(batch.nodes)
             owners = np.repeat(np.arange(len(args)), list(map(len, args)))
@@ -93,6 +115,10 @@ class Terms:
             self._split_binary(batch, kind)
         else:
             self._others.append(batch)
+
+    def _open(self, named: _Batch) -> None:
+        bodies = self._leaves.unwrap(named.nodes)
+        self._waiting.append(replace(named, nodes=bodies, depth=named.depth + 1))
 
     def _split_binary(self, batch: _Batch, kind: Kind) -> None:
         args = arguments(batch.nodes)

@@ -71,10 +71,19 @@ class CompiledNLP(ExtendedNLP):
             self._read_model()
         return True
 
+    def refresh_parameters(self, with_variable_bounds: bool) -> None:
+        """Read the Params again, on the caller's word that nothing else in the model changed."""
+        if with_variable_bounds:
+            self._x_lower, self._x_upper = self._compiled.read_variables()[1:]
+        self._read_parameters()
+
     def _read_model(self) -> None:
+        self._start, self._x_lower, self._x_upper = self._compiled.read_variables()
+        self._read_parameters()
+
+    def _read_parameters(self) -> None:
         compiled = self._compiled
         self._inputs = compiled.read_inputs()
-        self._start, self._x_lower, self._x_upper = compiled.read_variables()
         self._lower, self._upper = compiled.read_constraint_bounds()
         self._eq = np.flatnonzero(self._lower == self._upper)
         self._ineq = np.flatnonzero(self._lower != self._upper)

@@ -33,7 +33,9 @@ Objectives = list[float | None]
 def _loop(case: str, count: int) -> Objectives:
     network = load_case(case)
     sample = Sample(network, count, _SEED, DEFAULT_SPREAD)
-    solutions = (solve_opf(with_loads(network, sample[k].loads)) for k in range(count))
+    solutions = (
+        solve_opf(with_loads(network, sample[k].loads), diagnose=False) for k in range(count)
+    )
     return [solution.objective if solution.optimal else None for solution in solutions]
 
 

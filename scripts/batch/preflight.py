@@ -16,10 +16,10 @@ from eciopf.cases import Network
 from eciopf.cases.network import Floats
 from eciopf.models import Controls
 from eciopf.models.solution import Columns
-from eciopf.models.solving import make_solver
+from eciopf.models.solver_choice import make_solver
 from eciopf.scripts.batch.job import Job, Source, set_loads, with_loads
 from eciopf.scripts.batch.scenarios import case_loads
-from eciopf.scripts.batch.worker import Session
+from eciopf.scripts.batch.solving import reading_of, solved, with_settings
 from eciopf.solvers.compiler import paused_gc
 from eciopf.solvers.nlp import CompiledNLP
 
@@ -46,10 +46,9 @@ def prepare(job: Job, loads_vary: bool) -> Prepared:
         is_own = customize is not None or callable(job.model_arguments.get("objective"))
         sums = _model_sums(model) if is_own else []
         reusable = not (is_own and loads_vary) or _follows_loads(job, customize)
-        session = Session(job, model)
         _check_iteration_limit(job)
-        session.run(job.options | {"max_iter": 0})
-        tables = {name: table for name, table in session.read().tables.items() if _size(table)}
+        trial = with_settings(reading_of(solved(job, model, max_iter=0)))
+    tables = {name: table for name, table in trial.items() if _size(table)}
     controls, warnings = model.spec.controls, list(model.spec.warnings)
     unused = [name for name, kind in _CONTROL_COLUMNS.items() if not getattr(controls, kind)]
     columns = {
@@ -79,7 +78,8 @@ def _check_iteration_limit(job: Job) -> None:
         model = ConcreteModel()
         model.x = Var(initialize=0.0)
         model.square = Objective(expr=model.x**2)
-        make_solver(job.solver).solve(model, solver_options={"max_iter": job.options["max_iter"]})
+        solver = make_solver("ipopt" if job.solver == "ipopt" else "pcipa")
+        solver.solve(model, solver_options={"max_iter": job.options["max_iter"]})
 
 
 def _follows_loads(job: Job, customize: Any) -> bool:

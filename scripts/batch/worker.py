@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 import threading
 import time
 from collections.abc import Sequence
@@ -10,16 +9,14 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from pyomo.core import Objective
 
 from eciopf.cases import CaseError, Network
 from eciopf.cases.extras import require
 from eciopf.cases.network import Floats
 from eciopf.cases.topology import topology
-from eciopf.models import Controls, read_solution
+from eciopf.models import Controls
 from eciopf.models.controls import resolve_controls
-from eciopf.models.reading import VERIFICATION_TOLERANCE
-from eciopf.models.solving import make_solver
+from eciopf.models.solver_choice import make_solver
 from eciopf.models.spec import supplied_buses
 from eciopf.scripts.batch.job import (
     ERROR,
@@ -27,59 +24,13 @@ from eciopf.scripts.batch.job import (
     Job,
     Outcome,
     installed_version,
-    set_loads,
     with_loads,
 )
-from eciopf.scripts.batch.reading import Reader, Reading
 from eciopf.scripts.batch.scenarios import Scenario, case_loads
-from eciopf.solvers import Status
+from eciopf.scripts.batch.solving import CompiledCase, solve_afresh
 from eciopf.solvers.compiler import paused_gc
-from eciopf.solvers.record import SolveRecord, last_solve
 
-# PCIPA reaches these from its cold start, whatever was solved before.
-_FINAL = ("optimal", "infeasible", "unbounded", "time_limit")
 _MOST_BUSES_NAMED = 10
-
-
-class Session:
-    """A model with the solver that has compiled it."""
-
-    def __init__(self, job: Job, model: Any) -> None:
-        self.model = model
-        self._job, self._solver, self._reader = job, make_solver(job.solver), Reader(model)
-        objective = next(model.component_data_objects(Objective, active=True), None)
-        self._sense = 1.0 if objective is None or objective.is_minimizing() else -1.0
-
-    def run(self, options: dict[str, Any]) -> SolveRecord:
-        self._solver.solve(self.model, solver_options=options)
-        record = last_solve(self.model)
-        assert record is not None
-        if record.result.status is Status.INTERRUPTED:
-            raise KeyboardInterrupt
-        return record
-
-    def read(self) -> Reading:
-        with np.errstate(all="ignore"):
-            return self._reader.read(self._sense)
-
-    def solve(self, position: int) -> Outcome:
-        record = self.run(self._job.options)
-        result, (tables, violation) = record.result, self.read()
-        status, message = str(result.status), result.message
-        if status == "optimal" and not violation < max(VERIFICATION_TOLERANCE, record.tolerance):
-            solution = read_solution(self.model)  # it names what is violated
-            status, message, violation = solution.status, solution.message, solution.max_violation
-        outcome = Outcome(position, status, message, iterations=result.iterations)
-        if status != "optimal":
-            return outcome._replace(max_violation=violation if math.isfinite(violation) else None)
-        columns = [tables[t][name] for t, names in self._job.columns.items() for name in names]
-        return outcome._replace(
-            message="",
-            objective=float(record.objective),
-            max_violation=violation,
-            losses=float((tables["branch"]["pf"] + tables["branch"]["pt"]).sum()),
-            values=np.concatenate(columns).astype("<f8").tobytes(),
-        )
 
 
 class Worker:
@@ -98,7 +49,7 @@ class Worker:
         supplied = topo.island[supplied_buses(topo)]
         self._unsupplied = topo.bus_on & ~np.isin(topo.island, supplied)
         self._case_structure = self._structure(case_loads(network))
-        self._sessions: dict[bytes, Session] = {}
+        self._compiled: dict[bytes, CompiledCase] = {}
 
     def solve(self, scenario: Scenario) -> Outcome:
         began = time.perf_counter()
@@ -109,7 +60,7 @@ class Worker:
                 else:
                     outcome = self._solve_outage(scenario.position, scenario.outage)
         except Exception as error:
-            self._sessions.clear()
+            self._compiled.clear()
             cause = str(error) if isinstance(error, CaseError) else repr(error)
             outcome = Outcome(scenario.position, ERROR, " ".join(cause.split()))
         return outcome._replace(seconds=round(time.perf_counter() - began, 6))
@@ -120,25 +71,21 @@ class Worker:
         signs = np.sign(loads[0]).astype(np.int8) if self._controls.shedding else np.zeros(0)
         return signs.tobytes() + live.tobytes()
 
-    def _afresh(self, network: Network, **instead: Any) -> Session:
-        return Session(self.job, self.job.build(network, self._customize, **instead))
+    def _afresh(self, position: int, network: Network, **instead: Any) -> Outcome:
+        return solve_afresh(self.job, self.job.build(network, self._customize, **instead), position)
 
     def _solve_loads(self, scenario: Scenario) -> Outcome:
-        network = with_loads(self.job.network, scenario.loads)
-        if self.job.reusable:
+        job, network = self.job, with_loads(self.job.network, scenario.loads)
+        if job.reusable:
             structure = self._structure(scenario.loads)
-            if structure not in self._sessions:
-                self._sessions.clear()
-                is_usual = structure == self._case_structure
-                self._sessions[structure] = self._afresh(self.job.network if is_usual else network)
-            session = self._sessions[structure]
-            set_loads(session.model, scenario.loads)
-            outcome = session.solve(scenario.position)
-            if outcome.status != "optimal" and self.job.solver == "ipopt":
-                self._sessions.clear()  # IPOPT has no cold retry, and would go on from this point
-            elif outcome.status in _FINAL:
+            if structure not in self._compiled:
+                self._compiled.clear()
+                # From the case's own loads, the cold start is the same on every worker.
+                source = job.network if structure == self._case_structure else network
+                self._compiled[structure] = CompiledCase(job, job.build(source, self._customize))
+            if outcome := self._compiled[structure].solve(scenario):
                 return outcome
-        return self._afresh(network).solve(scenario.position)
+        return self._afresh(scenario.position, network)
 
     def _solve_outage(self, position: int, row: int) -> Outcome:
         network, before = self.job.network, self._topo
@@ -155,7 +102,7 @@ class Worker:
             name: {k: bounds for k, bounds in getattr(controls, name).items() if k != row + 1}
             for name in ("taps", "shifts")
         }
-        return self._afresh(reduced, controls=replace(self._controls, **kept)).solve(position)
+        return self._afresh(position, reduced, controls=replace(self._controls, **kept))
 
 
 def _cut_off(buses: list[int]) -> str:

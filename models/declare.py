@@ -1,4 +1,4 @@
-"""Short ways to make Pyomo components from tables."""
+"""Short ways to make Pyomo components from tables. No closures: models must pickle."""
 
 from __future__ import annotations
 
@@ -22,12 +22,11 @@ def finite(bound: float) -> float | None:
 
 
 def constraints(relations: Mapping[Any, Any]) -> Constraint:
-    return Constraint(list(relations), rule=lambda _, *key: relations[key if key[1:] else key[0]])
+    return Constraint(list(relations), rule=relations)
 
 
 def expressions(index: Any, bodies: Iterable[Any]) -> Expression:
-    table = dict(zip(index, bodies, strict=True))
-    return Expression(index, rule=lambda _, key: table[key])
+    return Expression(index, rule=dict(zip(index, bodies, strict=True)))
 
 
 def bounded_variables(index: Any, lower: Iterable[float], upper: Iterable[float]) -> Var:
@@ -35,4 +34,4 @@ def bounded_variables(index: Any, lower: Iterable[float], upper: Iterable[float]
         key: (finite(float(low)), finite(float(high)))
         for key, low, high in zip(index, lower, upper, strict=True)
     }
-    return Var(index, bounds=lambda _, key: bounds[key])
+    return Var(index, bounds=bounds)

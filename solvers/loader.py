@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from pyomo.common.collections import ComponentMap
 from pyomo.contrib.solver.common.solution_loader import SolutionLoader
-from pyomo.core import Suffix
+from pyomo.core import Constraint, Suffix, Var
 from pyomo.core.staleflag import StaleFlagManager
 
 from eciopf.solvers.arrays import Floats
@@ -61,8 +61,16 @@ class ResultLoader(SolutionLoader):
             "ipopt_zL_out": (self._variables, np.minimum(result.bound_duals, 0.0)),
             "ipopt_zU_out": (self._variables, np.maximum(result.bound_duals, 0.0)),
         }
-        for suffix in self._pyomo_model.component_objects(Suffix, active=True):
+        solved = block = self._pyomo_model
+        suffixes = [(suffix, True) for suffix in solved.component_objects(Suffix, active=True)]
+        while (block := block.parent_block()) is not None:
+            suffixes += ((s, False) for s in block.component_map(Suffix, active=True).values())
+        for suffix, is_inside in suffixes:
             if suffix.import_enabled() and suffix.local_name in multipliers:
                 components, values = multipliers[suffix.local_name]
-                suffix.clear()
+                if is_inside:
+                    suffix.clear()
+                else:  # the rest of the model keeps its multipliers
+                    for component in solved.component_data_objects((Constraint, Var)):
+                        suffix.pop(component, None)
                 suffix.update(zip(components, (-self._sense * values).tolist(), strict=True))

@@ -42,5 +42,7 @@ def last_solve(block: Any) -> SolveRecord | None:
         record = _RECORDS.get(block)
         if record is not None and record.describes_the_values():
             return record
+        if not block.active:  # it takes no part in the solves around it
+            break
         block = block.parent_block()
     return None

@@ -27,8 +27,8 @@ class BindingLimit:
     """A limit that the solution has reached.
 
     ``name`` is the Pyomo component. ``kind`` is the component's name without its index for the
-    case's limits, "control" for a control's bound and "user" for whatever a user added; the last
-    two are in the model's own units. ``dual`` is the objective's change per ``unit`` by which
+    case's limits, "control" for a control's bound and "user" for whatever a user added, which
+    is in the model's own units. ``dual`` is the objective's change per ``unit`` by which
     the limit rises.
     """
 
@@ -121,6 +121,26 @@ def assess(member: Any, block: Any, multipliers: Multipliers) -> tuple[float, Bi
         return violation, None
     dual = (multipliers.bound_duals if is_variable else multipliers.duals)([member])[0]
     name = member.getname(fully_qualified=True, relative_to=block)
-    is_control = is_variable and name.partition("[")[0] in ("tap", "shift", "shunt", "shed")
-    kind, side = "control" if is_control else "user", "equal" if lower == upper else side
-    return violation, BindingLimit(name, kind, name, side, level, limit, "", float(dual))
+    side = "equal" if lower == upper else side
+    found = BindingLimit(name, "user", name, side, level, limit, "", float(dual))
+    if is_variable and name.partition("[")[0] in ("tap", "shift", "shunt", "shed"):
+        return violation, _as_control(found, member, block)
+    return violation, found
+
+
+def _as_control(found: BindingLimit, variable: Any, block: Any) -> BindingLimit | None:
+    """In the units of ``Controls``. That a load is served in full is not news."""
+    control, number = variable.parent_component().local_name, variable.index()
+    element, unit, factor = {
+        "tap": ("branch", "", 1.0),
+        "shift": ("branch", "°", 180 / math.pi),
+        "shunt": ("bus", "MVAr", block.spec.network.base_mva),
+        "shed": ("bus", "MW", block.spec.network.base_mva),
+    }[control]
+    if control == "shed":
+        factor *= block.pd[number].value
+        if not factor * found.limit:
+            return None
+    where = f"{control} at {element} {number}"
+    amounts = factor * found.value, factor * found.limit, unit, found.dual / factor
+    return BindingLimit(found.name, "control", where, found.side, *amounts)

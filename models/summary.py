@@ -110,7 +110,7 @@ def sections(solution: Solution, full: bool) -> list[Section]:
             return Section(title, header, rows)
         return Section(f"{title} ({most} of {len(rows)})", header, rows[:most])
 
-    causes = _diagnosis_sections(s, section)
+    causes = diagnosis_sections(s, section)
     if not (full or _has_answer(s)):
         return causes
     limits = [
@@ -139,7 +139,7 @@ def sections(solution: Solution, full: bool) -> list[Section]:
     return causes + [part for part in found if part.rows]
 
 
-def _diagnosis_sections(solution: Solution, section: Callable[..., Section]) -> list[Section]:
+def diagnosis_sections(solution: Solution, section: Callable[..., Section]) -> list[Section]:
     groups: dict[str | None, list[Any]] = {}
     for item in solution.diagnosis["items"] if solution.diagnosis else ():
         where = f" in '{item['block']}'" if item["block"] else ""

@@ -20,6 +20,7 @@ from eciopf.models.devices import (
 )
 from eciopf.models.eci import declare_eci_network
 from eciopf.models.objectives import declare_objective
+from eciopf.models.partition import declare_partition
 from eciopf.models.polar import declare_polar_network
 from eciopf.models.spec import make_spec
 from eciopf.models.start import set_start
@@ -57,6 +58,7 @@ def declare_opf(
         declare_losses(block, spec)
         if network.gencost is not None:
             declare_cost(block, spec)  # (13)
+        declare_partition(block, spec)  # for the decoupled solver
         set_start(block, start)
         for name, component in block.component_map(Constraint).items():
             if name not in users_own:

@@ -102,12 +102,15 @@ class Descent:
         least = K("least", 0.1) * options.tol * min(1.0, share)
         return min(least, options.eps_mu / 2) if options.stopping == "paper" else least
 
+    def _newton_system(self, iterate: Iterate, gradient: Floats) -> NewtonSystem:
+        return NewtonSystem(self.problem, self.kkt, iterate, gradient)
+
     def _advance(
         self, iterate: Iterate, gradient: Floats, search: MonotoneSearch | None
     ) -> tuple[Iterate, Step] | None:
         problem, options = self.problem, self._options
         problem.update_hessian(iterate.lam, iterate.z)
-        system = NewtonSystem(problem, self.kkt, iterate, gradient)
+        system = self._newton_system(iterate, gradient)
         for carefully in (False, True):
             if not system.factor(carefully):
                 return None

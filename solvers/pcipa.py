@@ -47,8 +47,10 @@ class Pcipa:
     change but its sparsity may not.
     """
 
-    def __init__(self, nlp: Any, make_kkt: KKTFactory = CoupledKKT) -> None:
-        self._nlp, self._make_kkt = nlp, make_kkt
+    def __init__(
+        self, nlp: Any, make_kkt: KKTFactory = CoupledKKT, descent: type[Descent] = Descent
+    ) -> None:
+        self._nlp, self._make_kkt, self._descent = nlp, make_kkt, descent
         self._system: tuple[Problem, KKTSystem] | None = None
         self._optimum: Optimum | None = None
         self._cold_start: Floats = nlp.init_primals()
@@ -62,7 +64,7 @@ class Pcipa:
         resumed = options.warm_start and any(np.array_equal(given, x) for x in self._left_behind)
         if not resumed:
             self._cold_start, self._optimum = given, None
-        run = _Run(nlp, self._make_kkt, options, monitor, given)
+        run = _Run(nlp, self._make_kkt, options, monitor, given, self._descent)
         try:
             with np.errstate(all="ignore"):
                 refuse_crossed_bounds(nlp)
@@ -96,10 +98,16 @@ class _Run:
     """One solve: warm if possible, then cold, with feasibility restored whenever it is stuck."""
 
     def __init__(
-        self, nlp: Any, make_kkt: KKTFactory, options: Options, monitor: Monitor, x: Floats
+        self,
+        nlp: Any,
+        make_kkt: KKTFactory,
+        options: Options,
+        monitor: Monitor,
+        x: Floats,
+        descent: type[Descent],
     ) -> None:
         self._nlp, self._make_kkt, self._options, self._monitor = nlp, make_kkt, options, monitor
-        self._given = x
+        self._given, self._descent = x, descent
         self._descents: list[Descent] = []
         self._statistics: Counter[str] = Counter()
 
@@ -140,7 +148,7 @@ class _Run:
         options = self._options
         if phase == "restoration":
             options = replace(options, stopping="kkt")
-        self._descents.append(Descent(problem, kkt, options, self._monitor))
+        self._descents.append(self._descent(problem, kkt, options, self._monitor))
         kkt.reset(pivoting=options.linear_solver == "pivoting")
         try:
             return self._descents[-1].run(start, phase, **how)

@@ -16,11 +16,13 @@ from pyomo.contrib.solver.common.results import Results, SolutionStatus, Termina
 from pyomo.contrib.solver.common.util import NoOptimalSolutionError
 
 from eciopf.solvers.compiler import paused_gc
+from eciopf.solvers.decoupled import DecoupledOptions, decoupled_pcipa
 from eciopf.solvers.errors import SolverUnavailable
 from eciopf.solvers.ipopt import import_cyipopt, solve_with_ipopt
 from eciopf.solvers.loader import ResultLoader
 from eciopf.solvers.nlp import CompiledNLP
 from eciopf.solvers.options import Options
+from eciopf.solvers.partition import Partition, read_partition
 from eciopf.solvers.pcipa import Pcipa
 from eciopf.solvers.record import SolveRecord, keep_record
 from eciopf.solvers.result import Result, Status
@@ -189,6 +191,25 @@ class PcipaSolver(NLPSolver):
         if self._method is None or self._method[0] is not nlp:
             self._method = nlp, self._new_method(nlp)
         return self._method[1].solve(self._options(options), log if streams else None)
+
+
+@register("pcipa_decoupled", "PCIPA on an active and a voltage subproblem")
+class DecoupledSolver(PcipaSolver):
+    _partition: Partition
+
+    def _options(self, given: dict[str, Any]) -> DecoupledOptions:
+        return DecoupledOptions.parse(given)
+
+    def _new_method(self, nlp: CompiledNLP) -> Pcipa:
+        return decoupled_pcipa(nlp, self._partition)
+
+    def _run(self, nlp: CompiledNLP, options: dict[str, Any], streams: Sequence[Any]) -> Result:
+        parsed = self._options(options)
+        partition = read_partition(nlp, parsed.local_frames, not parsed.refresh_blocks)
+        if self._method is None or not partition.equals(self._partition):
+            self._method = None
+        self._partition = partition
+        return super()._run(nlp, options, streams)
 
 
 @register("eciopf_ipopt", "IPOPT, through cyipopt, on eciopf's NLP")

@@ -12,6 +12,10 @@ from typing import Any, NamedTuple
 
 from eciopf.cases.errors import CaseError, quoted
 from eciopf.cases.files import PathLike, read_text
+from eciopf.cases.m_values import MAX_ELEMENTS
+
+MAX_ROWS = 2**21
+TOO_MANY_CELLS = f"past the limit of {MAX_ROWS:,} rows or {MAX_ELEMENTS:,} cells"
 
 _SEPARATORS = "\t;|,"  # the first wins a tie, since a comma may also be a decimal mark
 _SAMPLE_ROWS = 100
@@ -92,6 +96,9 @@ def read_delimited(path: PathLike) -> Sheet:
         declared = None
     separator = declared[1] if declared else _separator(text[: 2**17])
     body, skipped = (text[declared.end() :], 1) if declared else (text, 0)
+    lines = max(body.count("\n"), body.count("\r"))
+    if lines > MAX_ROWS or body.count(separator) > MAX_ELEMENTS:
+        raise CaseError(f"{path}: {TOO_MANY_CELLS}")
     reader = _reader(body, separator)
     rows = []
     line = skipped + 1

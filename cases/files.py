@@ -23,6 +23,7 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_WINDOWS_1252 = {0xDC00 + k: bytes([k]).decode("cp1252", "replace") for k in range(128, 256)}
 
 
 @contextlib.contextmanager
@@ -56,7 +57,8 @@ def read_text(path: PathLike) -> tuple[str, bool]:
     except UnicodeDecodeError:
         if encoding != "utf-8":
             raise CaseError(f"{path}: the file is not text, or is damaged {encoding}") from None
-        text, guessed = data.removeprefix(codecs.BOM_UTF8).decode("cp1252", "replace"), True
+        # Byte by byte, since a UTF-8 file may have been edited in another encoding.
+        text, guessed = data.decode("utf-8", "surrogateescape").translate(_WINDOWS_1252), True
     text = text.lstrip("\ufeff").rstrip("\x00\x1a")  # DOS ends a file with Ctrl-Z
     if "\x00" in text:
         raise CaseError(f"{path}: the file holds binary data, not text")

@@ -82,6 +82,10 @@ def _evaluate(path: Path, origin: Origin, budget: Budget, depth: int) -> dict[st
     else:
         fields = outputs if set(outputs) <= set(VERSION_1_OUTPUTS) else VERSION_1_OUTPUTS
         pairs = [pair for pair in zip(fields, outputs, strict=False) if pair[1] in variables]
+        if "gencost" in variables and "gencost" not in [*outputs, *dict(pairs)]:
+            # MATPOWER's savecase writes such files when a case has no areas.
+            pairs.append(("gencost", "gencost"))
+            origin.warnings.append("the function sets gencost and does not return it; it is used")
         struct = {field: interpreter.variable(name) for field, name in pairs}
         sources = {field: (name,) for field, name in pairs}
     origin.lines = {field: interpreter.lines.get(key, ()) for field, key in sources.items()}

@@ -9,10 +9,10 @@ import numpy as np
 
 from eciopf.cases.m_values import MAX_ELEMENTS, Budget, MatlabError
 
-_NUMBER_LINES = re.compile(r"(?:[-+0-9.eEIiNnaf \t;,]*+(?:%[^\n]*+)?(?:\n|(?=\])))++")
+_NUMBER_LINES = re.compile(r"(?:[-+0-9.eEIiNnaf \t;,]*+(?:[%#][^\n]*+)?(?:\n|(?=\])))++")
 _NUMBER_LINE = re.compile(_NUMBER_LINES.pattern.removesuffix("++"))
 _NAME_LINE = re.compile(r"[ \t]*+'((?:[^'\n]|'')*+)'[ \t]*+;?[ \t]*+(?:%[^\n]*+)?\n")
-_COMMENT = re.compile(r"%[^\n]*")
+_COMMENT = re.compile(r"[%#][^\n]*")
 _STRAY_COMMA = re.compile(r",[ \t]*+,|[\n;][ \t]*+,")
 _DECIMAL_COMMAS = re.compile(r"(?:[ \t]*+[-+]?(?:\d++(?:,\d++)?(?:[eE][-+]?\d++)?|Inf)(?!\S))++\s*")
 _FEWEST_TABLE_COLUMNS = 5
@@ -59,7 +59,8 @@ class RowScanner:
         return Rows(column, list(range(line, line + len(names)))), start
 
     def _table(self, text: str, first_line: int) -> Rows | None:
-        if "%" in text:
+        self.budget.allocate(max(text.count("\n"), text.count(";")), cells=True)
+        if "%" in text or "#" in text:
             text = _COMMENT.sub("", text)
         if "," in text:
             if _STRAY_COMMA.search("\n" + text):

@@ -15,6 +15,7 @@ from eciopf.cases.m_functions import INDEX_FUNCTIONS
 from eciopf.cases.m_indexing import assign, delete
 from eciopf.cases.m_values import Budget, LimitError, MatlabError
 
+_STEPS_PER_PASS = 10  # so that an endless loop is refused soon
 _ONLY_DISPLAY = {
     *("disp", "display", "fprintf", "printf", "puts", "warning", "format", "clc", "close"),
     *("more", "hold", "echo", "tic", "toc"),
@@ -57,6 +58,7 @@ class Interpreter(Evaluator):
                         return self.run(body)
             case syntax.Loop():
                 for _ in self._passes(statement):
+                    self.budget.step(_STEPS_PER_PASS)
                     word = self.run(statement.body)
                     if word in ("break", "return"):
                         return word if word == "return" else None
@@ -76,7 +78,6 @@ class Interpreter(Evaluator):
             return
         columns = values.owned(values.numbers(self.value(loop.value)), self.budget)
         for k in range(columns.shape[1]):
-            self.budget.step()
             self.variables[loop.variable] = columns[:, [k]]
             yield
 

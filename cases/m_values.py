@@ -53,8 +53,8 @@ class Budget:
         self.steps = 0
         self.elements = 0
 
-    def step(self) -> None:
-        self.steps += 1
+    def step(self, count: int = 1) -> None:
+        self.steps += count
         if self.steps > MAX_STEPS:
             raise LimitError(f"the file takes more than the limit of {MAX_STEPS:,} steps")
 

@@ -1,4 +1,4 @@
-"""Read a MAT-file of version 5 to 7 (``save -v6`` or ``-v7``) into a struct.
+"""Read a MAT-file of version 5 to 7 (``save -v6`` or ``-v7``), or Octave's text, into a struct.
 
 SciPy's reader is not used, because one damaged byte can crash the interpreter in it.
 """
@@ -15,9 +15,10 @@ import numpy as np
 
 from eciopf.cases.errors import CaseError
 from eciopf.cases.files import MAX_FILE_BYTES, TOO_LARGE, read_bytes
-from eciopf.cases.m_values import Budget, LimitError
+from eciopf.cases.m_values import Budget, LimitError, MatlabError
+from eciopf.cases.octave_reader import SIGNATURE, octave_variables
 from eciopf.cases.origin import Origin
-from eciopf.cases.structs import MAX_NESTING, case_in_variables
+from eciopf.cases.structs import MAX_NESTING, Opaque, case_in_variables
 
 _HEADER_BYTES = 128
 _ELEMENT_TYPES = {
@@ -33,28 +34,29 @@ _SAVE_AGAIN = "in MATLAB or Octave, write it with save('-v7', 'case.mat', 'mpc')
 Elements = Iterator[tuple[int, memoryview]]
 
 
-class _Opaque:
-    """An object, a function handle or the like: it is named in a warning and not kept."""
-
-
 def read_mat(path: Path, origin: Origin) -> dict[str, Any]:
     """The case struct in the file, or its loose matrices."""
     data = read_bytes(path)
     order = data[_HEADER_BYTES - 2 : _HEADER_BYTES]
     if data.startswith((b"MATLAB 7.3", b"\x89HDF")):
         raise CaseError(f"{path}: a version 7.3 (HDF5) MAT-file cannot be read; {_SAVE_AGAIN}")
-    if data.startswith((b"# Created by Octave", b"Octave-1-")):
-        raise CaseError(f"{path}: Octave's own format cannot be read; {_SAVE_AGAIN}")
-    if order not in (b"IM", b"MI"):
+    if data.startswith(SIGNATURE):
+        found = octave_variables(data)
+    elif order in (b"IM", b"MI"):
+        decoder = _Decoder("little" if order == b"IM" else "big")
+        found = decoder.variables(memoryview(data)[_HEADER_BYTES:])
+    else:
         raise CaseError(f"{path}: this is not a MAT-file of version 5 to 7; {_SAVE_AGAIN}")
     try:
         with np.errstate(all="ignore"):
-            decoder = _Decoder("little" if order == b"IM" else "big")
-            variables = dict(decoder.variables(memoryview(data)[_HEADER_BYTES:]))
-    except LimitError as error:
+            variables = dict(found)
+    except MatlabError as error:
         raise CaseError(f"{path}: {error}") from None
     except (ValueError, IndexError, OverflowError, zlib.error) as error:
-        raise CaseError(f"{path}: the MAT-file is damaged ({error})") from None
+        cause = str(error)[:200]
+        raise CaseError(
+            f"{path}: the file is damaged or unusual ({cause}); {_SAVE_AGAIN}"
+        ) from None
     return case_in_variables(variables, origin.label)[1]
 
 
@@ -116,13 +118,13 @@ class _Decoder:
         flags = int(self.counts(parts)[0])
         form = flags & 0xFF
         if form not in (CELL, STRUCT, CHAR, SPARSE, *_NUMERIC_CLASSES):
-            return "", _Opaque()
+            return "", Opaque()
         shape = self.counts(parts)[:32].tolist()
         name = bytes(_next(parts)[1]).decode("latin-1")
         if len(shape) != 2:
-            return name, _Opaque()
+            return name, Opaque()
         if form == SPARSE:
-            return name, _Opaque() if flags & _COMPLEX_FLAG else self.sparse(parts, shape)
+            return name, Opaque() if flags & _COMPLEX_FLAG else self.sparse(parts, shape)
         self.budget.allocate(*shape, cells=form in (CELL, STRUCT))
         if form == CHAR:
             return name, self.text(parts, shape)
@@ -161,7 +163,7 @@ class _Decoder:
 
     def struct(self, parts: Elements, shape: list[int], depth: int) -> Any:
         if math.prod(shape) != 1:
-            return _Opaque() if math.prod(shape) else np.empty((0, 0))
+            return Opaque() if math.prod(shape) else np.empty((0, 0))
         width = max(int(self.counts(parts)[0]), 1)
         names = _next(parts)[1]
         struct = {}

@@ -24,7 +24,7 @@ from eciopf.cases.sheet_names import (
 )
 from eciopf.cases.sheet_tables import SheetTable, is_number, text_of
 from eciopf.cases.structs import STANDARD_FIELDS
-from eciopf.cases.unmodelled import named
+from eciopf.cases.unmodelled import NAME_LISTS, named
 
 _FIELD_PATH = re.compile(r"[A-Za-z]\w*(?:\.[A-Za-z]\w*){0,20}", re.ASCII)
 _MOST_TITLE_ROWS = 20
@@ -126,7 +126,7 @@ def _read_info(sheet: Sheet, struct: dict[str, Any], origin: Origin) -> None:
         name = str(cells[0]).strip()
         if "BASEMVA" in keys:
             column = keys.index("BASEMVA")
-            found = row.cells[column + 1 :]
+            found = row.cells[column + 1 :] or row.cells[:column][-1:]
             if not any(is_number(sheet, cell) for cell in found) and k + 1 < len(sheet.rows):
                 below = sheet.rows[k + 1].cells[column : column + 1]
                 found = below if below and is_number(sheet, below[0]) else found
@@ -147,15 +147,29 @@ def _is_extra(name: str) -> bool:
 
 
 def extra_field(name: str, sheet: Sheet) -> Any:
-    """A list of names under the sheet's own name, or a matrix under that name and 0, 1, 2..."""
+    """A matrix under the headings ``name, 0, 1...``, or a list of names under ``name, name``.
+
+    Only a well-known list may be laid out more freely: a user's own table must not pass for one.
+    """
+    key = key_of(name)
     for k, row in enumerate(sheet.rows[:_MOST_TITLE_ROWS] if _is_extra(name) else []):
-        keys, rows = [key_of(cell) for cell in row.cells], sheet.rows[k + 1 :]
-        if keys == [key_of(name), *map(str, range(len(keys) - 1))] and len(keys) > 1:
+        keys = [key_of(cell) for cell in row.cells]
+        if keys == [key, *map(str, range(len(keys) - 1))] and len(keys) > 1:
             return _matrix(sheet, k, len(keys))
-        headed = keys[-1] == key_of(name) and keys[:-1] in ([], [""], keys[-1:])
-        if headed and all(len(row.cells) <= len(keys) for row in rows):
-            return [text_of(sheet, [*row.cells, ""][len(keys) - 1]) for row in rows]
+        if keys == [key, key] or (key in keys and name in NAME_LISTS):
+            return _names(sheet, k, len(keys) - 1 - keys[::-1].index(key))
     raise CaseError(f"{sheet.label} is not laid out as a matrix or a list of names")
+
+
+def _names(sheet: Sheet, header: int, column: int) -> list[str]:
+    """An empty name counts only in a numbered row."""
+    rows = (row.cells for row in sheet.rows[header + 1 :])
+    pairs = ((cells, cells[column] if column < len(cells) else "") for cells in rows)
+    return [
+        text_of(sheet, name)
+        for cells, name in pairs
+        if not is_blank(name) or any(is_number(sheet, cell) for cell in cells)
+    ]
 
 
 def _matrix(sheet: Sheet, header: int, width: int) -> Any:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from eciopf.cases.columns import COST_COLUMNS, COST_TABLES, DEFAULTS, FLOWS, LAYOUTS, result_count
-from eciopf.cases.delimited import Row, Sheet, cell_text, is_blank
+from eciopf.cases.delimited import TOO_MANY_CELLS, Row, Sheet, cell_text, is_blank
 from eciopf.cases.errors import CaseError, quoted
 from eciopf.cases.m_values import MAX_ELEMENTS
 from eciopf.cases.m_writer import number_text
@@ -38,7 +38,7 @@ def text_of(sheet: Sheet, cell: Any) -> str:
     """A cell as a name."""
     if not isinstance(cell, str):
         return number_text(cell)
-    return cell_text(cell) if sheet.separator else cell
+    return (cell_text(cell) if sheet.separator else cell).strip()
 
 
 def is_number(sheet: Sheet, cell: Any) -> bool:
@@ -113,7 +113,7 @@ class SheetTable:
         """A repeated header is no data, and neither is a remark: one cell, with no digit first."""
         if row.cells == header.cells:
             return False
-        if len(row.cells) > 1 or not re.match(r"\s*(?:#|%|[^\W\d])", str(row.cells[0])):
+        if len(row.cells) > 1 or not re.match(r"\s*(?:[#%`*]|[^\W\d])", str(row.cells[0])):
             return True
         self.origin.warnings.append(
             f"{self.place(row.line)}: {quoted(row.cells[0])} is taken as a remark"
@@ -123,7 +123,7 @@ class SheetTable:
     def _check_shape(self) -> None:
         width = len(self.keys)
         if len(self.rows) * width > MAX_ELEMENTS:
-            raise CaseError(f"{self.sheet.label}: past the limit of {MAX_ELEMENTS:,} cells")
+            raise CaseError(f"{self.sheet.label}: {TOO_MANY_CELLS}")
         if self.name in COST_TABLES and self.keys[-1] in ("NCOST", "COST"):
             return  # the values run on under one heading
         hint = "; a decimal comma needs quotes here" if self.sheet.separator == "," else ""
@@ -195,7 +195,7 @@ class SheetTable:
             start = max(set(range(len(self.keys))) - self.unread) + 1
             order = list(range(start, max((len(row.cells) for row in self.rows), default=0)))
         if len(order) * len(self.rows) > MAX_ELEMENTS:
-            raise CaseError(f"{self.sheet.label}: past the limit of {MAX_ELEMENTS:,} cells")
+            raise CaseError(f"{self.sheet.label}: {TOO_MANY_CELLS}")
         if letters == {"C"} and [int(named[k][2]) for k in order] != list(range(len(order)))[::-1]:
             self._report(self.header, "the coefficients must run down to C0, each named once")
         columns = [self._numbers(f"cost value {n}", k) for n, k in enumerate(order, 1)]
@@ -213,13 +213,14 @@ class SheetTable:
 
     def _other_columns(self) -> None:
         """Keep each column that is not MATPOWER's as a field, such as ``bus_name``."""
+        first_read = min(set(range(len(self.keys))) - self.unread)
         for k in sorted(self.unread):
             cells, key = self._cells(k), self.keys[k]
             if all(map(is_blank, cells)):
                 continue
             texts = [text_of(self.sheet, cell) for cell in cells]
             is_name = key in ("NAME", f"{self.name.upper()}NAME")
-            if key in _INDEX_HEADERS and not self.index and k < min(self._read_positions()):
+            if key in _INDEX_HEADERS and not self.index and (key or k < first_read):
                 self.index = texts
                 if not is_name:
                     continue
@@ -230,6 +231,3 @@ class SheetTable:
                 self.fields[field] = self._numbers(key, k)
             else:
                 self.fields[field] = texts
-
-    def _read_positions(self) -> set[int]:
-        return set(range(len(self.keys))) - self.unread

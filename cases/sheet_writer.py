@@ -12,6 +12,7 @@ from eciopf.cases.columns import COST_COLUMNS, COST_TABLES
 from eciopf.cases.m_writer import assignments
 from eciopf.cases.network import PIECEWISE, Floats
 from eciopf.cases.sheet_names import BASE_KEYS, INFO, OTHER_FIELDS, key_of, standard_name
+from eciopf.cases.unmodelled import NAME_LISTS
 
 Grid = list[list[Any]]  # a header row, then rows of str and numbers
 
@@ -45,7 +46,8 @@ def grids_from_struct(
         elif fits and isinstance(value, np.ndarray) and value.size:
             grids[name] = _numbered([name, *range(value.shape[1])], value.tolist())
         elif fits and _is_names(value):
-            grids[name] = _numbered(["", name], [[text] for text in value])
+            header = ["" if name in NAME_LISTS else name, name]
+            grids[name] = _numbered(header, [[text] for text in value])
         else:
             statements += "\n".join(assignments(f"mpc.{name}", value)).split("\n")
     if statements:

@@ -13,7 +13,13 @@ from eciopf.cases.errors import CaseError, quoted
 from eciopf.cases.network import Costs, Floats, Network
 from eciopf.cases.origin import Origin
 from eciopf.cases.pandapower import without_extensions
-from eciopf.cases.unmodelled import encoding_warnings, is_known, named, unmodelled_warnings
+from eciopf.cases.unmodelled import (
+    encoding_warnings,
+    is_known,
+    name_warnings,
+    named,
+    unmodelled_warnings,
+)
 from eciopf.cases.validation import validate
 
 MAX_NESTING = 40
@@ -24,6 +30,10 @@ VERSION_1_OUTPUTS = (*REQUIRED_FIELDS, "areas", "gencost")
 _SOLVER_STATE = {"order", "internal", "om", "raw"}
 _SOLVER_OUTPUT = {"x", "mu", "var", "lin", "nle", "nli", "nln", "qdc", "nlc", "cost", "g", "dg"}
 _FIELD_NAME = re.compile(r"[A-Za-z][A-Za-z0-9_]{0,62}")
+
+
+class Opaque:
+    """An object, a function handle or the like in a file: it is named in a warning, not kept."""
 
 
 def network_from_struct(struct: Mapping[str, Any], name: str, origin: Origin) -> Network:
@@ -61,6 +71,7 @@ def network_from_struct(struct: Mapping[str, Any], name: str, origin: Origin) ->
         **{field: table_from_matrix(layout, matrices[field]) for field, layout in LAYOUTS.items()},
     )
     validate(network, origin)
+    network.warnings += name_warnings(network)
     return network
 
 

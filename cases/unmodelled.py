@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from eciopf.cases.errors import quoted
+from eciopf.cases.network import Network
 
 _EXTENSIONS = {
     "user linear constraints": "A l u",
@@ -27,7 +28,13 @@ _EXTENSIONS = {
     "asymmetric branches": "branch_r_asym branch_x_asym branch_g_asym branch_b_asym",
 }
 _MEANINGS = {name: meaning for meaning, names in _EXTENSIONS.items() for name in names.split()}
-_DESCRIPTIVE = {"areas", "bus_name", "gen_name", "branch_name", "gentype", "genfuel"}
+# The well-known lists of names, and the table that each describes.
+NAME_LISTS = {
+    "bus_name": "bus",
+    "branch_name": "branch",
+    **dict.fromkeys(("gen_name", "gentype", "genfuel"), "gen"),
+}
+_DESCRIPTIVE = {"areas", *NAME_LISTS}
 
 
 def unmodelled_warnings(extra_fields: Mapping[str, Any]) -> list[str]:
@@ -49,6 +56,16 @@ def named(name: Any) -> str:
 def is_known(name: str) -> bool:
     """Whether a loose variable or a table of this name belongs to the case."""
     return name in _MEANINGS or name in _DESCRIPTIVE
+
+
+def name_warnings(network: Network) -> list[str]:
+    """A line for each list of names that does not match its table, as after adding a row."""
+    warnings = []
+    for field, table in NAME_LISTS.items():
+        names, rows = network.extra_fields.get(field), len(getattr(network, table))
+        if isinstance(names, list) and len(names) != rows:
+            warnings.append(f"field '{field}' has {len(names)} entries for {rows} {table} rows")
+    return warnings
 
 
 def encoding_warnings(extra_fields: Mapping[str, Any]) -> list[str]:

@@ -13,7 +13,7 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any
 
-from eciopf.cases.delimited import Row, Sheet, trimmed
+from eciopf.cases.delimited import MAX_ROWS, TOO_MANY_CELLS, Row, Sheet, trimmed
 from eciopf.cases.errors import CaseError, quoted
 from eciopf.cases.extras import require
 from eciopf.cases.files import MAX_FILE_BYTES, TOO_LARGE, read_bytes
@@ -22,8 +22,6 @@ from eciopf.cases.m_writer import number_text
 from eciopf.cases.origin import Origin
 from eciopf.cases.sheet_reader import struct_from_sheets
 from eciopf.cases.sheet_writer import Grid
-
-_MOST_ROWS = 2**20  # Excel's own limit
 
 
 def require_openpyxl() -> ModuleType:
@@ -57,8 +55,8 @@ def _read_sheet(sheet: Any, path: Path) -> Sheet:
         sheet.reset_dimensions()  # other programs record them wrongly
         for line, values in enumerate(sheet.iter_rows(values_only=True), 1):
             count += len(values) + 1
-            if count > MAX_ELEMENTS or line > _MOST_ROWS:
-                raise CaseError(f"{label}: past the limit of {MAX_ELEMENTS:,} cells")
+            if count > MAX_ELEMENTS or line > MAX_ROWS:
+                raise CaseError(f"{label}: {TOO_MANY_CELLS}")
             if cells := trimmed([cell(value) for value in values]):
                 rows.append(Row(line, cells))
     return Sheet(label, rows)

@@ -101,6 +101,13 @@ def test_mat_file(compressed, rich, tmp_path):
     assert_only_case_errors(tmp_path / "a.mat", contents)
 
 
+def test_octave_text_file(rich, octave, tmp_path):
+    save_case(rich, tmp_path / "a.mat")
+    octave("load('a.mat'); mpc.r = 1:3; mpc.d = eye(2); mpc.f = @sin; save('a.mat', 'mpc');")
+    rng, data = random.Random(4), (tmp_path / "a.mat").read_bytes()
+    assert_only_case_errors(tmp_path / "a.mat", (mutated(data, rng) for _ in range(600)))
+
+
 @pytest.mark.parametrize("table", ["info", "bus", "gencost", "dcline", "other_fields"])
 def test_csv_folder(table, rich, tmp_path):
     save_case(rich, tmp_path)

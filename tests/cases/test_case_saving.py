@@ -157,12 +157,12 @@ def test_a_locked_table_leaves_the_whole_old_folder(base, tmp_path, monkeypatch)
 
 def test_a_folder_loses_its_old_tables_and_keeps_other_files(base, data_folder, tmp_path, content):
     old = load_case(data_folder / "dc_line.m")
-    old.extra_fields = {"bus_name": list("abcdef"), "A": np.eye(2), "note": "x"}
+    old.extra_fields = {"bus_name": list("abcdef"), "A": np.eye(2), "note": "x", "tags": ["a"]}
     save_case(old, tmp_path)
-    (tmp_path / "loads.csv").write_text("hour,factor\n1,0.9\n")
+    (tmp_path / "loads.csv").write_text(",loads\n1,0.9\n")
     save_case(base, tmp_path)
     assert content(load_case(tmp_path)) == content(base)
-    assert (tmp_path / "loads.csv").read_text() == "hour,factor\n1,0.9\n"
+    assert (tmp_path / "loads.csv").read_text() == ",loads\n1,0.9\n"
 
 
 def test_an_unrelated_info_file_is_not_overwritten(base, tmp_path):

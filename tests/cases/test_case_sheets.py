@@ -9,9 +9,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from eciopf.cases import load_case, save_case
+from eciopf.cases.columns import to_matrix
 from eciopf.cases.delimited import cell_text, read_delimited, text_cell
 
-pytestmark = pytest.mark.filterwarnings("ignore:Mixed cost models")
+pytestmark = pytest.mark.filterwarnings("ignore:Mixed cost models", "ignore:The inplace keyword")
 
 
 @pytest.fixture
@@ -75,9 +76,25 @@ def test_spelling_does_not_change_the_case(spelling, folder, base, content):
 
 
 def test_columns_count_by_name(folder, base, content):
-    for table in ("bus", "gen", "branch", "gencost"):
-        edit(folder / f"{table}.csv", by_line(lambda line: ",".join(line.split(",")[:0:-1])))
+    base.extra_fields["bus_name"] = list("abcdef")
+    save_case(base, folder)
+    for path in folder.iterdir():
+        edit(path, by_line(lambda line: ",".join(line.split(",")[::-1])))
     assert content(load_case(folder / "bus.csv")) == content(base)
+
+
+def test_a_table_without_a_header_is_taken_by_position(folder, base, content):
+    np.savetxt(folder / "bus.csv", to_matrix(base.bus), delimiter=",")
+    network = load_case(folder)
+    assert content(network) == content(base)
+    assert "no header row" in network.warnings[0]
+
+
+def test_a_cost_under_a_misleading_heading_is_pointed_out(folder):
+    (folder / "gencost.csv").write_text(
+        "MODEL,STARTUP,SHUTDOWN,N,C2,C1,C0" + "\n2,0,0,2,0,20,5" * 3
+    )
+    assert "line 2: as in MATPOWER, the first NCOST" in load_case(folder).warnings[0]
 
 
 def test_unknown_columns_and_tables_are_named(folder):

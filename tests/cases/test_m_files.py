@@ -77,6 +77,9 @@ def test_names_keep_their_characters(base_text, load_text):
     guessed = load_text((base_text + names).encode("cp1252"))
     assert guessed.extra_fields == network.extra_fields
     assert "Windows-1252" in guessed.warnings[0]
+    mixed = load_text((base_text + names).encode() + "% Sánchez".encode("cp1252"))
+    assert mixed.extra_fields == network.extra_fields
+    assert "1 entries for 6 bus rows" in load_text(base_text + "mpc.bus_name = {'a'};").warnings[0]
 
 
 @pytest.mark.parametrize("name", ["bad_bounds", "bad_unknown_bus", "bad_zero_impedance"])

@@ -38,8 +38,10 @@ def test_files_that_matlab_wrote_decode_as_in_scipy(matpower_folder, monkeypatch
 def test_files_that_octave_wrote(octave, tmp_path, content, problems_of):
     octave(
         "mpc = loadcase('case14'); mpc.bus_name{1} = 'Zürich 北'; mpc.A = sparse(1, 3, 2, 2, 38);"
-        "mpc.labels = ['ab '; 'cde']; mpc.on = [true false];"
-        "save('-v7', 'v7.mat', 'mpc'); save('-v6', 'v6.mat', 'mpc'); save('text.mat', 'mpc');"
+        "mpc.labels = ['ab '; 'cde']; mpc.on = [true false]; mpc.r = 1:3; mpc.k = int8([1 2; 3 4]);"
+        "save('-v7', 'v7.mat', 'mpc'); save('-v6', 'v6.mat', 'mpc');"
+        "k = 2; mpc.userfcn.int2ext = {@(x) k * x, @sin};"
+        "save('text.mat', 'mpc', 'k'); save('-binary', 'binary.mat', 'mpc');"
     )
     network = load_case(tmp_path / "v7.mat")
     assert content(load_case(tmp_path / "v6.mat")) == content(network)
@@ -47,7 +49,27 @@ def test_files_that_octave_wrote(octave, tmp_path, content, problems_of):
     assert network.extra_fields["bus_name"][0] == "Zürich 北"
     assert network.extra_fields["labels"] == ["ab", "cde"]
     assert network.extra_fields["A"].toarray()[:, :3].tolist() == [[0, 0, 2], [0, 0, 0]]
-    assert "Octave's own format" in problems_of(load_case, tmp_path / "text.mat")[0]
+    text = load_case(tmp_path / "text.mat")
+    assert content(text) == content(network)
+    assert "'userfcn' (callback functions) is neither modelled nor kept" in text.warnings[0]
+    assert (tmp_path / "text.mat").read_text().startswith("# Created by Octave")
+    assert "version 5 to 7" in problems_of(load_case, tmp_path / "binary.mat")[0]
+
+
+def test_what_savecase_writes(octave, tmp_path, content):
+    octave(
+        "mpc = runpf('case9', mpoption('verbose', 0, 'out.all', 0, 'exp.use_legacy_core', 1));"
+        "mpc = rmfield(mpc, 'order'); savecase('v2.m', mpc); savecase('v2.mat', mpc);"
+        "savecase('v1.m', {'old'}, mpc, '1'); savecase('v1.mat', {'old'}, mpc, '1');"
+    )
+    for name in ("v2.m", "v2.mat", "v1.m", "v1.mat"):
+        network = load_case(tmp_path / name)
+        assert len(network.warnings) == (name == "v1.m")  # which does not return its costs
+        if name != "v1.mat":  # which holds none
+            assert content(network)["gencost"] == content(load_case("case9"))["gencost"]
+        assert (network.branch.angmax == 360).all()
+        # The first branch is the only one at the first generator's bus.
+        assert network.branch.extra[0, 0] == pytest.approx(network.gen.pg[0], abs=1e-3)
 
 
 def test_unreadable_mat_files_say_why(base, load_text, tmp_path, problems_of, monkeypatch):

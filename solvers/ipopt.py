@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import io
 import math
+import signal
 import tempfile
+import threading
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager, suppress
@@ -35,7 +37,7 @@ _STATUSES = {
     1: Status.OPTIMAL,  # within acceptable_tol, whose default is PCIPA's tolerance
     2: Status.INFEASIBLE,
     4: Status.UNBOUNDED,
-    5: Status.TIME_LIMIT,  # only the time limit makes the callback ask for a stop
+    5: Status.TIME_LIMIT,  # the callback asked for a stop: at the time limit, or after Ctrl-C
     -1: Status.ITERATION_LIMIT,
     -4: Status.TIME_LIMIT,
     -5: Status.TIME_LIMIT,
@@ -65,6 +67,10 @@ class _Callbacks:
         nlp.set_primals(self._x)
         self.history: list[Iteration] = []
         self.report: Callable[[], None] = lambda: None
+        self.interrupted = False
+        self.is_constant = np.bincount(self._jacobian.row, minlength=nlp.n_constraints()) == 0
+        # IPOPT refuses constraints without any Jacobian entry, so then it gets one zero.
+        self._padded = bool(self.is_constant.size and self.is_constant.all())
 
     def _at(self, x: Floats) -> Any:
         if not np.array_equal(x, self._x):
@@ -82,9 +88,11 @@ class _Callbacks:
         return self._at(x).evaluate_constraints()
 
     def jacobianstructure(self) -> tuple[Any, Any]:
-        return self._jacobian.row, self._jacobian.col
+        return ([0], [0]) if self._padded else (self._jacobian.row, self._jacobian.col)
 
     def jacobian(self, x: Floats) -> Floats:
+        if self._padded:
+            return np.zeros(1)
         return self._at(x).evaluate_jacobian(out=self._jacobian).data
 
     def hessianstructure(self) -> tuple[Any, Any]:
@@ -106,7 +114,21 @@ class _Callbacks:
                 *(primal_step, dual_step, step_norm, delta, "restoration" if mode else "ipopt"),
             )
         )
-        return time.perf_counter() < self._deadline
+        return not self.interrupted and time.perf_counter() < self._deadline
+
+
+@contextmanager
+def _deferred_interrupt(callbacks: _Callbacks) -> Iterator[None]:
+    """Ctrl-C ends the solve after the iteration: cyipopt drops an exception in the Hessian."""
+    is_main = threading.current_thread() is threading.main_thread()
+    if not is_main or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
+        yield
+        return
+    signal.signal(signal.SIGINT, lambda *_: setattr(callbacks, "interrupted", True))
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 def _spellings(raw: Any) -> list[Any]:
@@ -157,7 +179,7 @@ def solve_with_ipopt(nlp: Any, options: Mapping[str, Any], streams: Sequence[Any
     callbacks = _Callbacks(nlp, time_limit)
     n, m = nlp.n_primals(), nlp.n_constraints()
     # IPOPT would count a constraint on fixed variables alone against the degrees of freedom.
-    is_constant = np.bincount(callbacks.jacobianstructure()[0], minlength=m) == 0
+    is_constant = callbacks.is_constant
     lower = np.where(is_constant, -np.inf, nlp.constraints_lb())
     upper = np.where(is_constant, np.inf, nlp.constraints_ub())
     bounds = nlp.primals_lb(), nlp.primals_ub(), lower, upper
@@ -175,10 +197,13 @@ def solve_with_ipopt(nlp: Any, options: Mapping[str, Any], streams: Sequence[Any
             if is_constant.any():
                 tolerance = float((_DEFAULTS | options)["constr_viol_tol"])
                 refuse_violated_constants(Problem(nlp), nlp.init_primals(), tolerance)
-            x, info = problem.solve(nlp.init_primals())
+            with _deferred_interrupt(callbacks):
+                x, info = problem.solve(nlp.init_primals())
         status = _STATUSES.get(info["status"], Status.NUMERICAL_FAILURE)
         message = f"IPOPT: {info['status_msg'].decode()}"
-        if status is Status.TIME_LIMIT:
+        if callbacks.interrupted:
+            status, message = Status.INTERRUPTED, "interrupted"
+        elif status is Status.TIME_LIMIT:
             message = "stopped at the time limit"
         duals, bound_duals = info["mult_g"], info["mult_x_U"] - info["mult_x_L"]
     except Stop as stop:

@@ -79,7 +79,7 @@ class Terms:
             if batch.nodes:
                 self._split(batch)
             if self._deep and not self._waiting:
-                self._open(_merged(self._deep.pop(True, None) or self._deep.pop(False)))
+                self._open(_merged(self._deep.pop(max(self._deep))))
         self.linear = _columns(self._linear, 3)
         self.quadratic = _columns(self._quadratic, 4)
         self.nonlinear = self._group_others()

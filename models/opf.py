@@ -8,7 +8,7 @@ from typing import Any
 
 from pyomo.core import ConcreteModel, Constraint, Suffix
 
-from eciopf.cases import load_case
+from eciopf.cases import CaseError, load_case
 from eciopf.models.controls import Controls
 from eciopf.models.costs import declare_cost, declare_losses
 from eciopf.models.devices import (
@@ -22,7 +22,7 @@ from eciopf.models.eci import declare_eci_network
 from eciopf.models.objectives import declare_objective
 from eciopf.models.partition import declare_partition
 from eciopf.models.polar import declare_polar_network
-from eciopf.models.spec import make_spec
+from eciopf.models.spec import holds_opf, make_spec, with_voltage_bands
 from eciopf.models.start import set_start
 from eciopf.solvers.compiler import paused_gc
 
@@ -37,13 +37,18 @@ def declare_opf(
     controls: Controls | None = None,
     flow_limit: str = "mva",
     start: str = "no_load",
+    voltage_bands: str = "file",
 ) -> None:
     """Declare an OPF's variables and constraints, but no objective, on any Pyomo block.
 
     The arguments are those of ``build_opf``. The model gets the import Suffixes that it lacks.
     """
+    if block.is_indexed():
+        raise CaseError(f"'{block.name}' is indexed: give declare_opf one block of it at a time")
+    if holds_opf(block):
+        raise CaseError(f"'{block.name}' already holds an OPF: declare each on a block of its own")
     began = time.perf_counter()
-    network = load_case(case)
+    network = with_voltage_bands(load_case(case), voltage_bands)
     loaded = time.perf_counter()
     spec = make_spec(network, formulation, flow_limit, controls or Controls())
     block.spec = spec
@@ -78,6 +83,7 @@ def build_opf(
     controls: Controls | None = None,
     flow_limit: str = "mva",
     start: str = "no_load",
+    voltage_bands: str = "file",
 ) -> ConcreteModel:
     """The OPF of a case (a name, a path or a ``Network``) as a plain ``ConcreteModel``.
 
@@ -87,10 +93,17 @@ def build_opf(
     controls: taps, shifts, shunts and load shedding that the OPF may use.
     flow_limit: what a branch's rating limits: "mva", "mw" or "current".
     start: see ``set_start``.
+    voltage_bands: the "file"'s limits, or the "paper"'s: ±5% at load and ±10% at generator buses.
     """
     model = ConcreteModel()
     declare_opf(
-        model, case, formulation=formulation, controls=controls, flow_limit=flow_limit, start=start
+        model,
+        case,
+        formulation=formulation,
+        controls=controls,
+        flow_limit=flow_limit,
+        start=start,
+        voltage_bands=voltage_bands,
     )
     model.name = model.spec.network.name
     declare_objective(model, objective)

@@ -9,7 +9,7 @@ from typing import Any
 from eciopf.models import Controls
 from eciopf.models.objectives import OBJECTIVE_UNITS
 from eciopf.models.reading import SOLVER_NAMES
-from eciopf.models.spec import FLOW_LIMITS, FORMULATIONS
+from eciopf.models.spec import FLOW_LIMITS, FORMULATIONS, VOLTAGE_BANDS
 from eciopf.models.start import STARTS
 
 CASE_HELP = "a case file or folder, or a name from 'eciopf cases'"
@@ -41,6 +41,12 @@ def add_model_arguments(parser: argparse.ArgumentParser) -> None:
     )
     model.add_argument("--start", choices=STARTS, default="no_load", help="the start point")
     model.add_argument(
+        "--voltage-bands",
+        choices=VOLTAGE_BANDS,
+        default="file",
+        help="paper: ±5%% at load buses and ±10%% at generator buses",
+    )
+    model.add_argument(
         "--with",
         dest="changes",
         metavar="FILE.py",
@@ -65,7 +71,7 @@ def model_arguments(arguments: argparse.Namespace) -> dict[str, Any]:
     """The keyword arguments for ``build_opf``."""
     given = (arguments.tap, arguments.shift, arguments.shunt, arguments.shed)
     tables = ({key: setting for keys, setting in g or () for key in keys} for g in given)
-    names = ("formulation", "objective", "flow_limit", "start")
+    names = ("formulation", "objective", "flow_limit", "start", "voltage_bands")
     return {name: getattr(arguments, name) for name in names} | {"controls": Controls(*tables)}
 
 

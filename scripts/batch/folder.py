@@ -24,6 +24,7 @@ from eciopf.scripts.batch.preflight import Prepared, same_sums
 from eciopf.scripts.batch.scenarios import Scenario, Scenarios
 
 MANIFEST, JOURNAL, SUMMARY = "batch.json", "journal.sqlite", "summary.csv"
+_JOURNAL_FILES = (JOURNAL, f"{JOURNAL}-wal", f"{JOURNAL}-journal")
 _TEMPORARY = ".eciopf-"
 _VALUES_IN_A_PART = 2**20
 _SMALLEST_PART, _LARGEST_PART = 8, 1024
@@ -58,7 +59,7 @@ class Folder:
         """Whether the folder holds this batch already. Anything else in it is an error."""
         with reporting(self.path, "read"):
             names = os.listdir(self.path) if self.path.exists() else []
-            if all(name.startswith((JOURNAL, _TEMPORARY)) for name in names):
+            if all(name in _JOURNAL_FILES or name.startswith(_TEMPORARY) for name in names):
                 return False
             text = (self.path / MANIFEST).read_bytes() if MANIFEST in names else b""
         try:

@@ -26,7 +26,7 @@ _LINE = re.compile(r"[^\r\n]*(?:\r\n?|\n)|[^\r\n]+")
 _BUS_COLUMN = re.compile(r"(pd|qd)\s*:\s*(\d{1,18})")
 _ONES = str.maketrans("23456789", "1" * 8)
 _INNER_ZERO = re.compile(r"0(?<=\d0)")
-_COLUMNS = "scenario, scale, pd:BUS and qd:BUS"
+_ADVICE = "remove it, or call it scale, pd:BUS or qd:BUS"
 
 
 def _rows(text: str, separator: str, label: str) -> Iterator[Row]:
@@ -147,7 +147,7 @@ class LoadsFile(Scenarios):
             elif heading not in ("scenario", "scale"):
                 what = f"is called {quoted(cell)}" if heading else "has no name"
                 number = self._margin + column + 1
-                self._complain(header.line, f"column {number} {what}; known are {_COLUMNS}")
+                self._complain(header.line, f"column {number} {what}; {_ADVICE}")
                 continue
             if columns.setdefault(heading, column) != column:
                 self._complain(header.line, f"the column {heading} appears twice")

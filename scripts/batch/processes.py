@@ -43,6 +43,7 @@ def _serve(pipe: Any) -> None:
     try:
         while True:
             task = pipe.recv()
+            reply: tuple[Any, Exception | None]
             try:
                 reply = task(), None
             except Exception as error:

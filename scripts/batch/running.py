@@ -27,7 +27,6 @@ from eciopf.scripts.batch.loads_file import LoadsFile
 from eciopf.scripts.batch.preflight import prepare
 from eciopf.scripts.batch.processes import available_cores
 from eciopf.scripts.batch.scenarios import DEFAULT_SPREAD, Outages, Sample, Scenarios
-from eciopf.scripts.batch.worker import forget
 
 _LOG_SECONDS = 30
 
@@ -127,11 +126,8 @@ def _solve_the_rest(job: Job, pool: Pool, folder: Folder, total: int, show: bool
         mininterval=interval,
         miniters=1,
     )
-    try:
-        with bar, closing(dispatcher.outcomes()) as finished:
-            for outcomes in finished:
-                folder.add(outcomes)
-                bar.update(len(outcomes))
-    finally:
-        forget(job)
+    with bar, closing(dispatcher.outcomes()) as finished:
+        for outcomes in finished:
+            folder.add(outcomes)
+            bar.update(len(outcomes))
     return BatchResult(folder.path, folder.counts(), resumed)

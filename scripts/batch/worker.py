@@ -112,23 +112,20 @@ def _cut_off(buses: list[int]) -> str:
     return f"the outage splits the network: it cuts off bus{'es' * (len(buses) > 1)} {names}"
 
 
-# Pyomo and IPOPT keep global state, so the threads of a process take turns at one model.
+# Pyomo and IPOPT keep global state, so the threads of a process take turns.
 _turn = threading.Lock()
-_workers: dict[str, Worker] = {}
+# A pivoting factorisation may be used, and freed, only by the thread that made it.
+_own = threading.local()
 _MOST_JOBS = 2
 
 
 def solve_chunk(job: Job, scenarios: Sequence[Scenario]) -> list[Outcome]:
     """The task that executors run."""
+    workers: dict[str, Worker] = vars(_own).setdefault("workers", {})
     with _turn:
-        worker = _workers.pop(job.token, None) or Worker(job)
-        _workers[job.token] = worker
-        if len(_workers) > _MOST_JOBS:
-            del _workers[next(iter(_workers))]
+        worker = workers.pop(job.token) if job.token in workers else Worker(job)
+        workers[job.token] = worker  # the last is the one most recently used
+        if len(workers) > _MOST_JOBS:
+            del workers[next(iter(workers))]
         with worker.blas.limit(limits=1):
             return [worker.solve(scenario) for scenario in scenarios]
-
-
-def forget(job: Job) -> None:
-    """Free the job's model in this process."""
-    _workers.pop(job.token, None)

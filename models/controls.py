@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -34,11 +35,16 @@ class Controls:
 
 def resolve_controls(controls: Controls, network: Network, topo: Topology) -> Controls:
     """The same controls, checked, with ``"all"`` spelled out."""
+    if not isinstance(controls, Controls):
+        raise CaseError(f"controls must be a Controls(taps=…, shifts=…, …), not {controls!r}")
     bus, branch = network.bus, network.branch
     rows = np.arange(1, len(branch) + 1)
 
     def expand(name: str, numbers: Any, on: Any, chosen: Any, element: str) -> dict[int, Any]:
-        given = dict(getattr(controls, name))
+        given = getattr(controls, name)
+        if not hasattr(given, "keys"):
+            raise CaseError(f"{name} must be a dictionary, such as {{'all': {given!r}}}")
+        given = dict(given)
         if not given:
             return {}
         spelled = {}
@@ -54,15 +60,15 @@ def resolve_controls(controls: Controls, network: Network, topo: Topology) -> Co
     shunts = expand("shunts", bus.id, topo.bus_on, bus.bs != 0, "bus")
     shedding = expand("shedding", bus.id, topo.bus_on, bus.pd > 0, "bus")
     for number, price in shedding.items():
-        if not (isinstance(price, int | float) and 0 <= price < math.inf):
+        if not (isinstance(price, Real) and 0 <= float(price) < math.inf):
             raise CaseError(f"shedding: the price at bus {number} must be 0 or more, not {price!r}")
-    for number in set(shedding) & set(bus.id[bus.pd < 0].tolist()):
-        raise CaseError(f"shedding: bus {number} has a negative load, which cannot be shed")
+    for number in set(shedding) & set(bus.id[bus.pd <= 0].tolist()):
+        raise CaseError(f"shedding: bus {number} has no load to shed (its Pd is not above 0)")
     return Controls(
         {k: _checked_range(f"tap of branch {k}", r, above=0.0) for k, r in taps.items()},
         {k: _checked_range(f"shift of branch {k}", r) for k, r in shifts.items()},
         {k: _checked_range(f"shunt at bus {k}", r) for k, r in shunts.items()},
-        shedding,
+        {number: float(price) for number, price in shedding.items()},
     )
 
 
@@ -74,7 +80,7 @@ def _check_keys(name: str, given: Collection[Any], known: set[int], element: str
 
 def _checked_range(what: str, bounds: Any, above: float = -math.inf) -> Range:
     try:
-        lower, upper = map(float, bounds)
+        lower, upper = map(float, () if isinstance(bounds, str) else bounds)
     except (TypeError, ValueError):
         raise CaseError(f"the {what} needs a lower and an upper bound, not {bounds!r}") from None
     if not above < lower <= upper < math.inf:

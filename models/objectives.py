@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from numbers import Real
 from typing import Any
 
 from pyomo.core import (
@@ -16,7 +17,7 @@ from pyomo.core import (
     sqrt,
 )
 from pyomo.core.base.component import ComponentData
-from pyomo.core.expr.numeric_expr import SumExpression
+from pyomo.core.expr.numeric_expr import NumericValue, SumExpression
 
 from eciopf.cases import CaseError
 from eciopf.models.spec import Spec, check_choice, holds_opf, spec_of
@@ -54,6 +55,9 @@ def _redispatch(block: Any, spec: Spec) -> None:
 
 def _loadability(block: Any, spec: Spec) -> None:
     """The factor on every load, P and Q alike."""
+    bus, rows = spec.network.bus, spec.bus_rows
+    if not (bus.pd[rows].any() or bus.qd[rows].any()):
+        raise CaseError(f"{spec.network.name} has no load to scale, so it has no loadability")
     block.loadability = Var(within=NonNegativeReals, initialize=1.0)
     for demand in (*block.p_demand.values(), *block.q_demand.values()):
         demand.set_value(block.loadability * demand.expr)
@@ -71,11 +75,10 @@ _PREPARE: dict[str, Callable[[Any, Spec], None]] = {
 def declare_objective(block: Any, objective: str | Callable[[Any], Any]) -> None:
     spec = spec_of(block)
     if callable(objective):
-        expression = objective(block)
-        if expression is None:
-            raise CaseError("the objective function returned None: it must return an expression")
-        block.objective = Objective(expr=expression)
+        block.objective = Objective(expr=_checked_expression(objective(block)))
         return
+    if not isinstance(objective, str):
+        raise CaseError(f"the objective must be a name or a function, not {objective!r}")
     check_choice("objective", objective, OBJECTIVE_UNITS)
     if spec.controls.shedding and objective != "cost":
         raise CaseError(f"shedding is priced in the cost, so it would be free under '{objective}'")
@@ -83,6 +86,15 @@ def declare_objective(block: Any, objective: str | Callable[[Any], Any]) -> None
         _PREPARE[objective](block, spec)
     sense = maximize if objective == "loadability" else minimize
     block.objective = Objective(expr=block.component(objective), sense=sense)
+
+
+def _checked_expression(returned: Any) -> Any:
+    if isinstance(returned, Real) and not isinstance(returned, bool):
+        return returned
+    if isinstance(returned, NumericValue) and not returned.is_indexed():
+        return returned
+    what = "None" if returned is None else f"a value of type {type(returned).__name__}"
+    raise CaseError(f"the objective function returned {what}: it must return one expression")
 
 
 def objective_unit(objective: Any) -> str:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from html import escape
 from typing import Any
 
 import numpy as np
@@ -60,7 +59,7 @@ class _Chart:
         points = self._points(levels)
         self._path(f"dots {kind}", label, [f"M{'L'.join(points)}h0"] if points else [], 2.5)
 
-    def _ticks(self, least_step: float) -> Floats:
+    def _ticks(self, least_step: float) -> Any:
         rough = max((self.high - self.low) / 7, least_step)
         decade = 10.0 ** math.floor(math.log10(rough))
         step = next(decade * m for m in (1, 2, 5, 10) if decade * m >= rough)
@@ -81,12 +80,12 @@ class _Chart:
         )
         axes.append(f'<text x="{_LEFT + _PLOT_WIDTH / 2}" y="{_HEIGHT - 5}">{across}</text>')
         axes.append(f'<text transform="translate(14 {_TOP + _PLOT_HEIGHT / 2})rotate(-90)">')
-        axes.append(f"{escape(up)}</text>")
+        axes.append(f"{up}</text>")
         area = f'x="{_LEFT}" y="{_TOP}" width="{_PLOT_WIDTH}" height="{_PLOT_HEIGHT}"'
         if hover:
             self._marks.append(f'<rect class="hover" data-table="{hover}" {area}/>')
         return (
-            f'<svg viewBox="0 0 {_WIDTH} {_HEIGHT}" role="img" aria-label="{escape(up)} by {across}">'
+            f'<svg viewBox="0 0 {_WIDTH} {_HEIGHT}" role="img" aria-label="{up} by {across}">'
             f"{''.join(axes + self._marks)}</svg>"
             f'<p class="legend">{"".join(self._legend)}</p>'
         )
@@ -125,6 +124,8 @@ def convergence_chart(solution: Solution) -> str:
     errors = np.array([(i.primal_error, i.dual_error, i.complementarity) for i in history]).T
     exponents = np.log10(np.maximum(errors, 1e-16))
     chart = _Chart(len(history), np.append(exponents, [-1.0, 1.0]))
+    relaxed = np.where([i.phase == "restoration" for i in history], np.inf, np.nan)
+    chart.bars("range", "restoration: errors of a relaxed problem", -np.inf, relaxed, 1.01)
     chart.line("plain", "primal error", exponents[0])
     chart.line("bound", "dual error", exponents[1])
     chart.line("third", "complementarity", exponents[2])

@@ -39,7 +39,7 @@ def element_data(solution: Solution, topo: Topology) -> dict[str, Any]:
     gen = network.gen
     return {
         "units": {"lmp_p": s.price_unit, "lmp_q": price_unit(s.objective_unit, "MVAr")},
-        "flagged": [[item["element"], str(item["id"])] for item in diagnosis_items(s)],
+        "flagged": _flagged(s),
         "x": np.round(places.real, 2).tolist(),
         "y": np.round(places.imag, 2).tolist(),
         "bus": table("bus", topo.bus_on, bus_keys, vmin=network.bus.vmin, vmax=network.bus.vmax),
@@ -69,8 +69,10 @@ def element_data(solution: Solution, topo: Topology) -> dict[str, Any]:
     }
 
 
-def diagnosis_items(solution: Solution) -> list[dict[str, Any]]:
-    return solution.diagnosis["items"] if solution.diagnosis else []
+def _flagged(solution: Solution) -> list[tuple[str, str]]:
+    """The elements of this network that the diagnosis names."""
+    items = solution.diagnosis["items"] if solution.diagnosis else []
+    return sorted({(item["element"], str(item["id"])) for item in items if not item["block"]})
 
 
 def _names(network: Network, table: str) -> list[str]:

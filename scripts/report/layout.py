@@ -12,12 +12,14 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
+from scipy.spatial import KDTree
 
 from eciopf.cases.network import Floats, Ints
 
 _ALL_PAIRS_UP_TO = 400
 _PIVOTS = 64
 _HUB_DEGREE = 50
+_BUS_GAP = 0.4
 _ISLAND_GAP = 1.5
 _ASPECT = 1.6
 
@@ -63,8 +65,22 @@ def _island(graph: Any) -> Any:
         near = near_weight * (places[other] + length * away / (np.abs(away) + 1e-6))
         pull = pull + np.bincount(bus, near.real, count) + 1j * np.bincount(bus, near.imag, count)
         places = 0.1 * places + 0.9 * pull / total  # a full step can swing for ever
+    places = _parted(places)
     places -= places.mean()
     return places * np.exp(-0.5j * np.angle((places**2).sum()))  # the long axis lies flat
+
+
+def _parted(places: Any) -> Any:
+    """Push apart the buses that would hide each other."""
+    for _ in range(40):
+        points = np.column_stack([places.real, places.imag])
+        nearest = KDTree(points).query(points, k=min(6, len(places)))[1]
+        away = places[:, None] - places[nearest]
+        overlap = np.maximum(_BUS_GAP - np.abs(away), 0)
+        if overlap[:, 1].max() < 0.1 * _BUS_GAP:
+            break
+        places = places + 0.3 * (overlap * away / (np.abs(away) + 1e-9)).sum(axis=1)
+    return places
 
 
 def _pivots(graph: Any, wanted: int) -> tuple[Ints, Floats]:

@@ -16,11 +16,12 @@ import numpy as np
 from eciopf.cases.files import PathLike, atomic_write, check_writable
 from eciopf.cases.topology import topology
 from eciopf.models import Solution
-from eciopf.models.summary import cell, dual_unit, headlines
+from eciopf.models.summary import Section, cell, diagnosis_sections, dual_unit, headlines
 from eciopf.scripts.report.charts import convergence_chart, dispatch_chart, voltage_chart
-from eciopf.scripts.report.elements import diagnosis_items, element_data, has_answer
+from eciopf.scripts.report.elements import element_data, has_answer
 
 _SCRIPTS = ("elements.js", "diagram.js", "tables.js")
+_NOTHING_FROM_OUTSIDE = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 
 
 def write_report(solution: Solution, path: PathLike) -> None:
@@ -72,7 +73,7 @@ def _page(solution: Solution) -> str:
     data = data.replace("<", "\\u003c")
     script = "\n".join(map(_asset, _SCRIPTS))
     digest = base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()
-    policy = f"default-src 'none'; img-src data:; style-src 'unsafe-inline'; script-src 'sha256-{digest}'"
+    policy = f"{_NOTHING_FROM_OUTSIDE}; script-src 'sha256-{digest}'"
     name, status = _text(s.network.name), _text(s.status)
     return f"""<!doctype html>
 <html lang="en"><head><meta charset="utf-8">
@@ -122,10 +123,10 @@ def _diagnosis(solution: Solution) -> str:
     found = solution.diagnosis
     if not found:
         return ""
-    certainty = "Certain" if found["certain"] else "Likely, not proven"
-    rows = ((i["description"], i["amount"], i["unit"] or "") for i in diagnosis_items(solution))
-    verdict = f"<p><strong>{certainty}:</strong> {_text(found['summary'])}</p>"
-    return verdict + _table(("what", "amount", ""), rows)
+    certainty = "Certain" if found["certain"] else "Not proven"
+    remedies = diagnosis_sections(solution, Section)
+    tables = (f"<h3>{title}</h3>{_table(header, rows)}" for title, header, rows in remedies)
+    return f"<p><strong>{certainty}:</strong> {_text(found['summary'])}</p>{''.join(tables)}"
 
 
 def _binding(solution: Solution) -> str:
@@ -152,8 +153,8 @@ def _controls(solution: Solution) -> str:
 
 
 def _convergence(solution: Solution) -> str:
-    keys = ("objective", "primal_error", "dual_error", "complementarity", "mu")
-    keys = ("number", *keys, "primal_step", "dual_step", "phase")
+    errors = ("primal_error", "dual_error", "complementarity")
+    keys = ("number", "objective", *errors, "mu", "primal_step", "dual_step", "phase")
     rows = ([getattr(iteration, key) for key in keys] for iteration in solution.history)
     log = _table([key.replace("_", " ") for key in keys], rows)
     return f"{convergence_chart(solution)}<details><summary>Iterations</summary>{log}</details>"

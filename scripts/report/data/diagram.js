@@ -5,9 +5,11 @@ const view = { scale: 1, left: 0, top: 0, whole: 1 };
 const screenX = (k) => view.left + view.scale * data.x[k];
 const screenY = (k) => view.top + view.scale * data.y[k];
 const clamp = (number, low, high) => Math.min(high, Math.max(low, number));
-const radius = () => clamp(view.scale / 6, 1.7, 9);
+// Buses stand closer together in a large network.
+const crowding = clamp((bus.id.length / 150) ** 0.25, 1, 3);
+const radius = () => clamp(view.scale / 8 / crowding, 1.7, 9);
 const FLAG_COLOUR = "#d6009c";
-const MOST_LABELS = 350;
+const MOST_LABELS = 400;
 let selected = null;
 
 // Viridis, which reads in grey and with colour blindness.
@@ -26,8 +28,8 @@ const QUANTITIES = {
   va: ["angle", "°", 1],
 };
 const STROKES = [
-  { label: "no rating", colour: "#b4bcc6", width: 1 },
-  { label: "below 50%", colour: "#8895a5", width: 1.4, below: 50 },
+  { label: "no rating", colour: "#a3adb9", width: 1.1 },
+  { label: "below 50%", colour: "#748294", width: 1.4, below: 50 },
   { label: "50 to 80%", colour: "#e3b23c", width: 2.2, below: 80 },
   { label: "80 to 100%", colour: "#ee7420", width: 3, below: 99.9 },
   { label: "at the limit", colour: "#c4161c", width: 4.5, below: 100.1 },
@@ -59,7 +61,7 @@ const flagged = data.flagged
 // Parallel circuits run side by side.
 function ends({ a, b, lane, corridor }) {
   const [x1, y1, x2, y2] = [screenX(a), screenY(a), screenX(b), screenY(b)];
-  const aside = ((lane - (corridor.length - 1) / 2) * radius()) / (Math.hypot(x2 - x1, y2 - y1) || 1);
+  const aside = (((2 * lane + 1) / corridor.length - 1) * radius()) / (Math.hypot(x2 - x1, y2 - y1) || 1);
   const [dx, dy] = [aside * (y1 - y2), aside * (x2 - x1)];
   return [x1 + dx, y1 + dy, x2 + dx, y2 + dy];
 }
@@ -198,7 +200,7 @@ function select(table, k) {
   byId("found").textContent = title(table, k);
   const at = busesOf(table, k);
   const middle = (column) => (column[at[0]] + column[at.at(-1)]) / 2;
-  centreOn(middle(data.x), middle(data.y), Math.max(view.scale, 90));
+  centreOn(middle(data.x), middle(data.y), Math.max(view.scale, 70 * crowding));
 }
 
 function elementAt(x, y) {

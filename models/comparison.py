@@ -107,6 +107,8 @@ def compare_solvers(
     plugins = {name: make_solver(name) for name in solvers}
     if len(plugins) + polar < 2 or not plugins:
         raise CaseError("a comparison needs two different solvers, or one and the polar model")
+    if not tolerance >= 0:
+        raise CaseError(f"the tolerance must be 0 or more, not {tolerance}")
     if polar and isinstance(case, BlockData):
         raise CaseError("the polar cross-check builds its own model: pass a case and customize")
     model = model_of(case, customize, model_arguments)

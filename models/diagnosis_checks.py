@@ -28,6 +28,7 @@ from eciopf.models.findings import (
     some,
 )
 from eciopf.models.spec import Spec
+from eciopf.models.state import require_components
 from eciopf.models.verification import element_name
 
 _MARGIN = 1e-6  # p.u. at each bus: what verification would let pass
@@ -97,6 +98,7 @@ class _Balance:
     """Supply = demand + shunts + losses in one OPF block, in p.u."""
 
     def __init__(self, block: Any) -> None:
+        require_components(block, block.spec)
         self._block = block
         self._spec: Spec = block.spec
         self._demand = _ranges(demand.expr for demand in block.p_demand.values())

@@ -22,7 +22,7 @@ from eciopf.models.multipliers import Multipliers
 from eciopf.models.objectives import UNKNOWN_UNIT, objective_unit, price_unit
 from eciopf.models.solution import Solution
 from eciopf.models.spec import spec_of
-from eciopf.models.state import network_as_solved, read_point
+from eciopf.models.state import network_as_solved, read_point, require_components
 from eciopf.models.tables import add_multipliers, control_settings, state_tables, total_cost
 from eciopf.models.verification import Check, checks, element_name
 from eciopf.solvers import Status
@@ -65,6 +65,7 @@ def read_solution(block: Any, results: Any = None) -> Solution:
 def _read(block: Any, results: Any) -> Solution:
     began = time.perf_counter()
     spec = spec_of(block)
+    require_components(block, spec)
     objective = _active_objective(block)
     record = last_solve(block)
     if record and objective is not None and objective.expr is not record.objective_expression:

@@ -10,7 +10,7 @@ import numpy as np
 from eciopf.cases import Network
 from eciopf.cases.columns import with_results
 from eciopf.cases.network import ISOLATED, REFERENCE
-from eciopf.cases.topology import bus_positions, topology
+from eciopf.cases.topology import topology
 
 
 def _results(table: dict[str, Any], *flows: str) -> dict[str, Any]:
@@ -36,7 +36,8 @@ def with_result_columns(
     units = replace(network.gen, pg=gen["pg"], qg=gen["qg"])
     units.vg = np.where(topo.gen_on, vm[topo.gen_bus], units.vg)
     lines = replace(network.dcline, **{name: dcline[name] for name in ("pf", "pt", "qf", "qt")})
-    lines.vf, lines.vt = (vm[bus_positions(network, at)] for at in (lines.from_bus, lines.to_bus))
+    lines.vf = np.where(topo.dcline_on, vm[topo.dc_from], lines.vf)
+    lines.vt = np.where(topo.dcline_on, vm[topo.dc_to], lines.vt)
     return replace(
         network,
         bus=with_results(replace(network.bus, type=kind, vm=vm, va=va), _results(bus)),

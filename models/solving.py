@@ -18,6 +18,7 @@ from eciopf.models.solution import Solution
 from eciopf.models.solver_choice import make_solver
 from eciopf.models.spec import spec_of
 from eciopf.solvers import Status
+from eciopf.solvers.options import Options
 from eciopf.solvers.record import keep_record, last_solve
 
 # These say when the user's own solve is to stop, and may be why it failed.
@@ -58,6 +59,7 @@ def solve_opf(
     began = time.perf_counter()
     if diagnose and (proof := prove_infeasible(model)):
         # No iteration can help, but the solver still has to refuse a bad option or model.
+        Options.parse({"max_iter": options.get("max_iter", 0)})
         plugin.solve(model, solver_options=options | {"max_iter": 0})
         return _diagnosed(model, proof, 0.0)
     plugin.solve(model, solver_options=options, tee=tee)

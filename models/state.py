@@ -10,12 +10,24 @@ import numpy as np
 from pyomo.core import value
 from scipy import sparse
 
-from eciopf.cases import Network
+from eciopf.cases import CaseError, Network
 from eciopf.cases.limits import angle_windows
 from eciopf.cases.network import Floats, Ints
 from eciopf.cases.topology import bus_positions
 from eciopf.models.spec import Spec
 from eciopf.models.verification import OperatingPoint
+
+_READ_BACK = [
+    *("buses", "pd", "qd", "p_demand", "q_demand", "pg", "qg", "tap", "shift", "shunt", "shed"),
+    *("dc_p_from", "dc_p_to", "dc_q_from", "dc_q_to"),
+]
+_VOLTAGES = {"eci": ["e", "f"], "polar": ["vm", "va"]}
+
+
+def require_components(block: Any, spec: Spec) -> None:
+    for name in _READ_BACK + _VOLTAGES[spec.formulation]:
+        if block.component(name) is None:
+            raise CaseError(f"'{name}' was deleted from '{block.name}', and the results need it")
 
 
 def spread(values: Any, rows: Ints, size: int, elsewhere: float = 0.0) -> Floats:

@@ -42,6 +42,9 @@ class CompiledNLP(ExtendedNLP):
     defined, the result holds NaN.
     """
 
+    _value_cache: Floats | None
+    _slope_cache: Floats | None
+
     def __init__(self, model: Any) -> None:
         super().__init__()
         with paused_gc():
@@ -238,8 +241,8 @@ class CompiledNLP(ExtendedNLP):
 
     def set_primals(self, primals: Floats) -> None:
         self._inputs[self._compiled.variable_inputs] = primals
-        self._value_cache: Floats | None = None
-        self._slope_cache: Floats | None = None
+        self._value_cache = None
+        self._slope_cache = None
 
     def get_primals(self) -> Floats:
         return self._inputs[self._compiled.variable_inputs]

@@ -16,7 +16,7 @@ from eciopf.scripts.bench.runs import Run
 from eciopf.scripts.bench.selection import VARIANTS
 from eciopf.scripts.bench.summaries import peers_of, ratios, robustness, scaling
 
-_PHASES = ("import", "read", "build", "compile", "solve", "verify", "process")
+_PHASES = ("import", "read", "build", "compile", "solve", "verify", "diagnose", "process")
 _COLUMNS = (
     *("case", "variant", "buses", "peer", "status", "reached", "objective", "published", "gap"),
     *("violation", "iterations", *(f"{phase}_s" for phase in _PHASES), "peak_mb", "message"),

@@ -18,7 +18,7 @@ SOLVERS = ["pcipa", pytest.param("eciopf_ipopt", marks=needs_ipopt)]
 def pyomo_nlp(model):
     from pyomo.contrib.pynumero.interfaces.pyomo_nlp import PyomoNLP
 
-    # With named Expressions as defined variables, the ASL loses terms of some Hessians.
+    # With named Expressions as defined variables, the ASL gets more Hessians wrong.
     return PyomoNLP(model, nl_file_options={"export_defined_variables": False})
 
 
@@ -79,6 +79,23 @@ def assert_matches_finite_differences(model, nlp=None):
         nlp.set_obj_factor(weights[-1])
         assert_close(nlp.evaluate_hessian_lag().toarray(), curvature, 1e-7)
     assert_close([*nlp.evaluate_constraints(), nlp.evaluate_objective()], by_pyomo(x), 1e-12)
+
+
+def asl_agrees_with_itself(model):
+    """On about one random model in 70 its derivatives contradict differences of its own values."""
+    asl = pyomo_nlp(model)
+    x, duals = asl.init_primals().copy(), np.cos(np.arange(asl.n_constraints()))
+
+    def lagrangian_and_slopes(point):
+        asl.set_primals(point)
+        slopes = asl.evaluate_grad_objective() + asl.evaluate_jacobian().T @ duals
+        return np.append(slopes, asl.evaluate_objective() + duals @ asl.evaluate_constraints())
+
+    differences = central_differences(lagrangian_and_slopes, x)
+    slopes = lagrangian_and_slopes(x)[:-1]
+    asl.set_duals(duals)
+    claimed = np.vstack([asl.evaluate_hessian_lag().toarray(), slopes])
+    return np.allclose(claimed, differences, rtol=1e-7, atol=1e-7)
 
 
 def assert_matches_asl(model):

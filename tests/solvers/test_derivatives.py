@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 import pyomo.environ as pyo
 import pytest
-from hypothesis import given, settings
+from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 from pyomo.core.expr.numeric_expr import LinearExpression
 
@@ -17,6 +17,7 @@ from eciopf.solvers import CompiledNLP
 
 from .hock_schittkowski import PROBLEMS
 from .nlp_support import (
+    asl_agrees_with_itself,
     assert_close,
     assert_matches_asl,
     assert_matches_finite_differences,
@@ -119,7 +120,9 @@ def test_random_expressions_against_finite_differences(templates, seed):
 @SEEDED
 @RANDOM_MODELS
 def test_random_expressions_against_the_asl(templates, seed):
-    assert_matches_asl(random_model(templates, seed))
+    m = random_model(templates, seed)
+    assume(asl_agrees_with_itself(m))
+    assert_matches_asl(m)
 
 
 @pytest.mark.parametrize("name", FUNCTIONS)

@@ -205,7 +205,7 @@ def every_kind_of_bound(sense, **moved):
     x[7].bounds = (-5, bound["x_high"])
     targets = [2, 1, 3, -1, -1, 2, -1, 4, 0]
     distance = 300 * sum((x[k] - target) ** 2 for k, target in enumerate(targets))
-    m.objective = pyo.Objective(expr=sense * distance, sense=sense)
+    m.objective = pyo.Objective(expr=int(sense) * distance, sense=sense)
     for suffix in SUFFIXES:
         m.add_component(suffix, pyo.Suffix(direction=pyo.Suffix.IMPORT))
     return m
@@ -248,7 +248,7 @@ def test_the_two_solvers_agree_on_multipliers_at_their_defaults(sense):
 def test_the_multiplier_of_a_variable_between_equal_bounds(name, sense):
     m = model_with(0.0, 0.0)
     m.x[0].bounds = (2, 2)
-    m.objective = pyo.Objective(expr=sense * (m.x[0] ** 2 + (m.x[1] - 1) ** 2), sense=sense)
+    m.objective = pyo.Objective(expr=int(sense) * (m.x[0] ** 2 + (m.x[1] - 1) ** 2), sense=sense)
     m.rc = pyo.Suffix(direction=pyo.Suffix.IMPORT)
     pyo.SolverFactory(name).solve(m)
     assert m.rc[m.x[0]] == pytest.approx(4 * sense, 1e-5)

@@ -80,7 +80,7 @@ def replace_component(m, rng):
 
 def new_objective(m, rng):
     active = m.objective if m.objective.active else m.spare
-    active.set_value(active.sense * (m.spread + 3 * plane(m, rng)))
+    active.set_value(int(active.sense) * (m.spread + 3 * plane(m, rng)))
 
 
 def flip_sense(m, rng):

@@ -36,7 +36,7 @@ def declare_opf(
     formulation: str = "eci",
     controls: Controls | None = None,
     flow_limit: str = "mva",
-    start: str = "no_load",
+    start: str = "fitted",
     voltage_bands: str = "file",
 ) -> None:
     """Declare an OPF's variables and constraints, but no objective, on any Pyomo block.
@@ -82,7 +82,7 @@ def build_opf(
     objective: str | Callable[[Any], Any] = "cost",
     controls: Controls | None = None,
     flow_limit: str = "mva",
-    start: str = "no_load",
+    start: str = "fitted",
     voltage_bands: str = "file",
 ) -> ConcreteModel:
     """The OPF of a case (a name, a path or a ``Network``) as a plain ``ConcreteModel``.

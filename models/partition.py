@@ -12,11 +12,11 @@ from pyomo.core import Suffix
 from eciopf.cases.admittance import bus_admittance
 from eciopf.models.spec import Spec, spec_of
 
-_SHARED = {
+_SHARED: dict[str, tuple[str, ...]] = {
     "active": ("pg", "p_balance", "reference_angle", "shift", "shed", "dc_p_from"),
     "voltage": ("qg", "q_balance", "tap", "shunt", "dc_q_from", "dc_q_to"),
 }
-_NETWORK = {
+_NETWORK: dict[str, dict[str, tuple[str, ...]]] = {
     "eci": {
         "active": ("f", "current_real"),
         "voltage": ("e", "current_imag", "vg2", "gen_voltage"),

@@ -6,23 +6,20 @@ from typing import Any
 
 import numpy as np
 from pyomo.core import value
-from scipy import sparse
-from scipy.sparse.linalg import splu
 
 from eciopf.cases.admittance import tap_ratios
-from eciopf.cases.limits import angle_windows
 from eciopf.cases.network import Floats
+from eciopf.models.fitted_voltages import fitted_voltages
 from eciopf.models.power_flow import base_case
 from eciopf.models.spec import Spec, check_choice, spec_of
-from eciopf.solvers.knobs import K
 
-STARTS = ("no_load", "flat", "file", "power_flow")
+STARTS = ("fitted", "flat", "file", "power_flow")
 
 
-def set_start(block: Any, kind: str = "no_load") -> None:
+def set_start(block: Any, kind: str = "fitted") -> None:
     """Give the free variables of one OPF block a start.
 
-    "no_load": voltages that follow the taps and phase shifts, and a dispatch that meets the load.
+    "fitted": a dispatch that meets the load, and voltages that follow it, the taps and the shifts.
     "flat": the middle of every variable's limits, at the reference angle.
     "file": the voltages and the dispatch in the case.
     "power_flow": the base case, solved by the ECI power flow.
@@ -32,13 +29,12 @@ def set_start(block: Any, kind: str = "no_load") -> None:
     network, topo = spec.network, spec.topo
     bus, gen, base = network.bus, network.gen, network.base_mva
     pg, qg = _middle(gen.pmin, gen.pmax, base), _middle(gen.qmin, gen.qmax, base)
-    if kind == "no_load":
-        demand = base * sum(load.value for load in block.pd.values())
-        pg, qg = (
-            _balanced_dispatch(spec, demand),
-            qg if K("qmid", 1) else np.clip(0, gen.qmin, gen.qmax),
-        )
-        vm, va = no_load_voltages(spec, pg)
+    if kind == "fitted":
+        demand = np.zeros(len(bus))
+        demand[spec.bus_rows] = [base * load.value for load in block.pd.values()]
+        pg = _balanced_dispatch(spec, demand.sum())
+        supply = np.bincount(topo.gen_bus[topo.gen_on], pg[topo.gen_on], len(bus))
+        vm, va = fitted_voltages(spec, _middle_voltages(spec), (supply - demand) / base)
     elif kind == "flat":
         island_angle = np.zeros(len(bus))
         island_angle[topo.island[topo.references]] = np.radians(bus.va[topo.references])
@@ -46,7 +42,7 @@ def set_start(block: Any, kind: str = "no_load") -> None:
     elif kind == "file":
         vm, va, pg, qg = np.where(bus.vm > 0, bus.vm, 1.0), np.radians(bus.va), gen.pg, gen.qg
     else:
-        vm, va, pg, qg = _base_case(spec)
+        vm, va, pg, qg = base_case(spec)
 
     vm, va = vm[spec.bus_rows], va[spec.bus_rows]
     if spec.formulation == "polar":
@@ -100,50 +96,6 @@ def _balanced_dispatch(spec: Spec, demand: float) -> Floats:
     gen, on = spec.network.gen, spec.topo.gen_on
     reach = abs(demand) + spec.network.base_mva
     lower = np.where(np.isfinite(gen.pmin), gen.pmin, np.minimum(gen.pmax, 0.0))
-    span = np.minimum(gen.pmax - lower, K("reach", 2) * reach)
+    span = np.minimum(gen.pmax - lower, 2 * reach)
     share = (demand - lower[on].sum()) / max(span[on].sum(), 1e-9)
-    return lower + np.clip(share, *K("share", (0.1, 0.9))) * span
-
-
-def no_load_voltages(spec: Spec, pg) -> tuple[Floats, Floats]:
-    """The voltages that drive the least current through the branches, by weighted least squares.
-
-    A flat start drives huge currents through low impedances beside taps and phase shifters.
-    """
-    network, topo, rows = spec.network, spec.topo, spec.branch_rows
-    branch, count = network.branch, len(network.bus)
-    ends = np.concatenate([topo.from_bus[rows], topo.to_bus[rows]])
-    signs = np.repeat([1.0, -1.0], len(rows))
-    incidence = sparse.csr_array(
-        (signs, (np.tile(np.arange(len(rows)), 2), ends)), (len(rows), count)
-    )
-    weight = 1 / np.hypot(branch.r[rows], branch.x[rows])
-    laplacian = incidence.T @ sparse.diags_array(weight) @ incidence
-
-    def fit(steps: Floats, anchor_weight: Floats, anchor: Floats, extra=0) -> Floats:
-        matrix = (laplacian + sparse.diags_array(anchor_weight)).tocsc()
-        factors = splu(
-            matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options={"SymmetricMode": True}
-        )
-        return factors.solve(incidence.T @ (weight * steps) + anchor_weight * anchor + extra)
-
-    pinned = ~topo.bus_on
-    pinned[topo.references] = True
-    inj = (
-        np.bincount(topo.gen_bus[topo.gen_on], pg[topo.gen_on], count) - network.bus.pd
-    ) / network.base_mva
-    inj -= inj.mean()
-    va = fit(
-        angle_windows(network)[2][rows], 1e10 * pinned, np.radians(network.bus.va), K("dc", 0) * inj
-    )
-    band = np.clip(network.bus.vmax - network.bus.vmin, 1e-3, 0.2)
-    log_vm = fit(
-        np.log(np.abs(tap_ratios(network)[rows])),
-        K("anchor", 1.0) * (0.2 / band) ** 2,
-        np.log(_middle_voltages(spec)),
-    )
-    return np.exp(log_vm), va
-
-
-def _base_case(spec: Spec) -> tuple[Floats, Floats, Floats, Floats]:
-    return base_case(spec)
+    return lower + np.clip(share, 0.1, 0.9) * span

@@ -39,7 +39,7 @@ def add_model_arguments(parser: argparse.ArgumentParser) -> None:
     model.add_argument(
         "--flow-limit", choices=FLOW_LIMITS, default="mva", help="what ratings limit"
     )
-    model.add_argument("--start", choices=STARTS, default="no_load", help="the start point")
+    model.add_argument("--start", choices=STARTS, default="fitted", help="the start point")
     model.add_argument(
         "--voltage-bands",
         choices=VOLTAGE_BANDS,

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from eciopf.solvers.arrays import Floats, largest, sum_into
-from eciopf.solvers.barrier import predictor_corrector
+from eciopf.solvers.barrier import predictor_corrector, step_lengths
 from eciopf.solvers.decoupled_kkt import DecoupledKKT
 from eciopf.solvers.decoupled_newton import SubproblemSystem, SweptSystem
 from eciopf.solvers.descent import Descent
@@ -104,7 +104,8 @@ class AlternatingDescent(Descent):
             return None
         proposal = predictor_corrector(system, options, self._least_mu(iterate))
         direction = system.in_whole(proposal.direction)
-        if (move := free_move(problem, iterate, direction, options.sigma)) is None:
+        steps = step_lengths(iterate, direction, options.sigma)
+        if (move := free_move(problem, iterate, direction, steps)) is None:
             return None
         return move.iterate, Step(
             proposal.predicted_gap,

@@ -6,20 +6,25 @@ from collections.abc import Callable
 from enum import Enum, auto
 
 from eciopf.solvers.arrays import Floats, largest
-from eciopf.solvers.barrier import Proposal, predictor_corrector
-from eciopf.solvers.iterate import Errors, Iterate, optimality_errors, stationarity
+from eciopf.solvers.barrier import Proposal, centred_step_lengths, predictor_corrector
+from eciopf.solvers.chord import chord_corrected
+from eciopf.solvers.iterate import Direction, Errors, Iterate, optimality_errors, stationarity
 from eciopf.solvers.kkt import KKTSystem
-from eciopf.solvers.knobs import K
 from eciopf.solvers.monitor import Monitor, Step
 from eciopf.solvers.newton import NewtonSystem
 from eciopf.solvers.options import Options
 from eciopf.solvers.problem import Problem
-from eciopf.solvers.steps import MonotoneSearch, free_move
+from eciopf.solvers.steps import MonotoneSearch, Move, free_move
+from eciopf.solvers.tactics import COLD, Tactics
 from eciopf.solvers.watchdog import Watchdog
 
 # Half the tolerance, so that a violation made of two residuals (a complex one) is within it too.
 PRIMAL_SHARE = 0.5
 _RUNAWAY = 1e12
+_MONOTONE_PATIENCE = 60
+_WARY_ITERATIONS = 3  # after negative curvature
+_ACCEPTED_RESIDUAL = 10.0  # as ``NewtonSystem.refine`` measures it
+_SINGULAR_STEP = 1e6  # relative to x
 
 
 class Ending(Enum):
@@ -34,6 +39,7 @@ class Descent:
     def __init__(self, problem: Problem, kkt: KKTSystem, options: Options, monitor: Monitor):
         self.problem, self.kkt, self._options, self._monitor = problem, kkt, options, monitor
         self.iterate: Iterate | None = None
+        self._tactics, self._wary = COLD, 0
 
     def run(
         self,
@@ -42,6 +48,7 @@ class Descent:
         *,
         mu: float | None = None,
         patience: int | None = None,
+        tactics: Tactics = COLD,
         good_enough: Callable[[Iterate], bool] = lambda _: False,
     ) -> Ending:
         """Iterate, from a monotone ``mu`` if one is given.
@@ -50,6 +57,7 @@ class Descent:
         """
         problem, monitor = self.problem, self._monitor
         self._return_to(iterate)
+        self._tactics = tactics
         watchdog, step, first = Watchdog(iterate, self._options.tol), Step(), monitor.iterations
         if not len(iterate.w):
             mu = 0.0  # without inequalities, all that is left is Newton's method
@@ -65,12 +73,12 @@ class Descent:
                 return Ending.DIVERGED
             monitor.check_limits()
             watchdog.note(iterate, errors, 1.0 if step.phase == "start" else step.primal_step)
-            if watchdog.jammed or (search and watchdog.idle > K("long", 60)):
+            if watchdog.jammed or (search and watchdog.idle > _MONOTONE_PATIENCE):
                 return Ending.STUCK
             if patience and (watchdog.stalled or monitor.iterations - first >= patience):
                 return Ending.STUCK
             if search and search.reduce_mu(iterate, errors, self._least_mu(iterate)):
-                search = None if watchdog.idle == 0 and K("back", 1) else search
+                search = None if watchdog.idle == 0 else search
             advance = None
             if search or not watchdog.stalled:
                 advance = self._advance(iterate, gradient, search)
@@ -80,9 +88,8 @@ class Descent:
                 return Ending.STUCK
             else:
                 iterate, step = self._return_to(watchdog.best), Step()
-                search = MonotoneSearch(
-                    problem, iterate, max(K("mmul", 1) * iterate.mean_gap, self._least_mu(iterate))
-                )
+                mu = max(iterate.mean_gap, self._least_mu(iterate))
+                search = MonotoneSearch(problem, iterate, mu)
 
     def _return_to(self, iterate: Iterate) -> Iterate:
         self.problem.evaluate(iterate.point.x)
@@ -99,7 +106,7 @@ class Descent:
         """A μ below what the tolerance asks for only spoils the conditioning."""
         options = self._options
         share = self.problem.objective_size(iterate.point) / max(len(iterate.w), 1)
-        least = K("least", 0.1) * options.tol * min(1.0, share)
+        least = 0.4 * options.tol * min(1.0, share)
         return min(least, options.eps_mu / 2) if options.stopping == "paper" else least
 
     def _newton_system(self, iterate: Iterate, gradient: Floats) -> NewtonSystem:
@@ -108,23 +115,18 @@ class Descent:
     def _advance(
         self, iterate: Iterate, gradient: Floats, search: MonotoneSearch | None
     ) -> tuple[Iterate, Step] | None:
-        problem, options = self.problem, self._options
-        problem.update_hessian(iterate.lam, iterate.z)
+        self.problem.update_hessian(iterate.lam, iterate.z)
         system = self._newton_system(iterate, gradient)
-        for carefully in (False, True):
-            if not system.factor(carefully):
-                return None
-            if search:
-                proposal = Proposal(system.direction(search.mu), search.mu, iterate.gap)
-            else:
-                proposal = predictor_corrector(system, options, self._least_mu(iterate))
-            direction, residual = system.refine(proposal.direction, options.tol)
-            if residual <= K("accept", 10) or not self.kkt.can_be_more_careful():
-                break
-        if search:
-            move = search.move(iterate, direction)
-        else:
-            move = free_move(problem, iterate, direction, options.sigma)
+        self._wary -= 1
+        proposal = self._propose(system, search)
+        reach = _SINGULAR_STEP * (1 + largest(iterate.point.x))
+        if proposal and not system.delta and largest(proposal.direction.x) > reach:
+            self.kkt.correction.insist()  # no curvature at all, which the inertia does not show
+            proposal = self._propose(system, search)
+        if proposal is None:
+            return None
+        direction = proposal.direction
+        move = search.move(iterate, direction) if search else self._free_move(system, direction)
         if move is None:
             return None
         return move.iterate, Step(
@@ -136,3 +138,36 @@ class Descent:
             system.delta,
             "monotone" if search else "predictor-corrector",
         )
+
+    def _propose(self, system: NewtonSystem, search: MonotoneSearch | None) -> Proposal | None:
+        """From the static factors if their residual allows it, and else with pivoting."""
+        options = self._options
+        for carefully in (False, True):
+            if not system.factor(carefully):
+                return None
+            if search:
+                proposal = Proposal(system.direction(search.mu), search.mu, system.iterate.gap)
+            else:
+                least = self._safe_mu(system)
+                proposal = predictor_corrector(system, options, least, self._tactics)
+            direction, residual = system.refine(proposal.direction, options.tol)
+            if residual <= _ACCEPTED_RESIDUAL or not self.kkt.can_be_more_careful():
+                break
+        return proposal._replace(direction=direction)
+
+    def _safe_mu(self, system: NewtonSystem) -> float:
+        """Where the problem is not convex, the predictor promises too much: μ falls slowly."""
+        iterate, share = system.iterate, 0.0
+        if system.delta:
+            self._wary, share = _WARY_ITERATIONS, 0.2
+        if self._wary > 0 and iterate.gap > 0:
+            share = max(share, min(1.0, 10 * iterate.infeasibility / iterate.gap))
+        return max(self._least_mu(iterate), share * iterate.mean_gap)
+
+    def _free_move(self, system: NewtonSystem, direction: Direction) -> Move | None:
+        iterate, options, tactics = system.iterate, self._options, self._tactics
+        steps = centred_step_lengths(iterate, direction, options.sigma, tactics.blocking_share)
+        move = free_move(self.problem, iterate, direction, steps)
+        if move and options.correctors and min(move.primal, move.dual) >= tactics.chord_step:
+            return move._replace(iterate=chord_corrected(system, move))
+        return move

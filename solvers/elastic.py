@@ -8,7 +8,6 @@ import numpy as np
 from scipy import sparse
 
 from eciopf.solvers.arrays import Floats, join
-from eciopf.solvers.knobs import K
 from eciopf.solvers.problem import Problem, values_at
 
 
@@ -22,7 +21,7 @@ class ElasticNLP:
     that ``Problem`` uses; the original variables come first.
     """
 
-    def __init__(self, problem: Problem, x: Floats) -> None:
+    def __init__(self, problem: Problem, x: Floats, zeta: float) -> None:
         self.original = nlp = problem.nlp
         self._n, m = problem.n, problem.m
         lower, upper = problem.lower[:m], problem.upper[:m]
@@ -34,13 +33,18 @@ class ElasticNLP:
         self._slopes = np.repeat([1.0, -1.0], [len(below), len(above)])
         self._slopes /= problem.row_scales()[self.rows]
         self._size = self._n + len(self.rows)
-        self._anchor, self._pull = x, K("zeta", 1e-6) / np.maximum(np.abs(x), 1.0) ** 2
+        self._anchor, self._pull = x, zeta / np.maximum(np.abs(x), 1.0) ** 2
         bounds = np.concatenate([lower[below], upper[above]])
         missed = (bounds - values_at(nlp, x)[1][self.rows]) / self._slopes
-        self.start = np.concatenate([x, np.maximum(missed, 0.0) + K("v0", 0.1)])
+        self.start = np.concatenate([x, np.maximum(missed, 0.0) + 0.1])
         self._jacobian, self._hessian = nlp.evaluate_jacobian(), nlp.evaluate_hessian_lag()
         self._obj_factor = 1.0
         self.set_primals(self.start)
+
+    def pull_matters(self, primals: Floats) -> bool:
+        """Whether the second term may be what keeps the violation from falling."""
+        self.set_primals(primals)
+        return self.evaluate_objective() > 1.01 * self._missed.sum()
 
     def n_primals(self) -> int:
         return self._size

@@ -15,18 +15,20 @@ import numpy as np
 
 from eciopf.solvers.arrays import Floats, Pattern, join, spans
 from eciopf.solvers.iterate import Iterate
-from eciopf.solvers.knobs import K
 from eciopf.solvers.linear import LinearSolver, PivotingLDL, StaticLDL
 from eciopf.solvers.problem import Problem
 
 # A longer inequality would fill a dense block of J_hᵀ W⁻¹Z J_h, so it keeps a row of its own.
 LONGEST_CONDENSED_ROW = 40
+# On the primal and the dual diagonal. Iterative refinement takes them out again.
+_STATIC_SHIFTS, _PIVOTING_SHIFTS = (1e-8, 1e-8), (1e-12, 1e-11)
 
 
 class KKTSystem(Protocol):
     """What PCIPA needs from the linear algebra. An instance serves one ``Problem``."""
 
     statistics: Counter[str]
+    correction: InertiaCorrection
 
     def reset(self, pivoting: bool) -> None:
         """Begin a new solve, with pivoting throughout or only where it is needed."""
@@ -108,14 +110,19 @@ class InertiaCorrection:
 
     def __init__(self) -> None:
         self._last = 0.0
+        self._insisting = False
+
+    def insist(self) -> None:
+        """Begin the next trials above 0."""
+        self._insisting = True
 
     def trials(self) -> list[float]:
-        first = max(self._last / K("dec", 3.0), 1e-12) if self._last else K("d0", 1e-4)
-        growth = K("inc", 8.0) if self._last else 30.0
-        return [0.0, *(delta for k in range(40) if (delta := first * growth**k) < 1e20)]
+        first, growth = (max(self._last / 3, 1e-12), 8.0) if self._last else (1e-4, 30.0)
+        shifts = [delta for k in range(40) if (delta := first * growth**k) < 1e20]
+        return shifts if self._insisting else [0.0, *shifts]
 
     def accept(self, delta: float) -> None:
-        self._last = delta or self._last
+        self._last, self._insisting = delta or self._last, False
 
 
 class CoupledKKT:
@@ -128,7 +135,7 @@ class CoupledKKT:
 
     def reset(self, pivoting: bool) -> None:
         self._always_pivot = self._pivoting = pivoting
-        self._correction = InertiaCorrection()
+        self.correction = InertiaCorrection()
         self.statistics: Counter[str] = Counter(kkt_nonzeros=self._matrix.pattern.size)
 
     def can_be_more_careful(self) -> bool:
@@ -143,14 +150,14 @@ class CoupledKKT:
         if not np.isfinite(values.sum()):
             return None
         primal, dual = matrix.diagonal[: matrix.n], matrix.diagonal[matrix.n :][: matrix.eq_count]
-        unshifted = values[primal] + (K("pp", 1e-12) if pivoting else K("sp", 1e-8))
-        values[dual] = -(K("pd", 1e-11) if pivoting else K("sd", 1e-8))
-        for delta in self._correction.trials():
+        primal_shift, dual_shift = _PIVOTING_SHIFTS if pivoting else _STATIC_SHIFTS
+        unshifted, values[dual] = values[primal] + primal_shift, -dual_shift
+        for delta in self.correction.trials():
             values[primal] = unshifted + delta
             self.statistics["pivoting_factorisations" if pivoting else "static_factorisations"] += 1
             negative = self._solvers[pivoting].factor(values)
             if negative == matrix.size - matrix.n:
-                self._correction.accept(delta)
+                self.correction.accept(delta)
                 return delta
             if negative is None or negative < matrix.size - matrix.n:
                 if not pivoting:

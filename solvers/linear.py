@@ -10,7 +10,6 @@ import qdldl
 from scipy import sparse
 
 from eciopf.solvers.arrays import Floats, Pattern
-from eciopf.solvers.knobs import K
 
 
 class LinearSolver(Protocol):
@@ -53,7 +52,7 @@ class PivotingLDL:
         self._matrix: Any = feral.CscMatrix(
             size, indptr, lower.rows[self._order], np.zeros(lower.size)
         )
-        self._solver = feral.Solver(parallel=False, **K("feral", {}))
+        self._solver = feral.Solver(parallel=False)
 
     def factor(self, values: Floats) -> int | None:
         self._matrix.set_values(values[self._order])

@@ -57,14 +57,15 @@ class Monitor:
     def record(self, objective: float, errors: Errors, gap: float, step: Step) -> None:
         if self.history and step.phase == "start":
             return
-        entry = Iteration(len(self.history), objective, *errors, gap, *step)
+        entry = Iteration(len(self.history), objective, *errors, gap, **step._asdict())
         self.history.append(entry)
         if entry.number % 30 == 0:
             self.say(_HEADER)
         self.say(
             f"{entry.number:4d} {objective:15.8e} {errors.primal:8.1e} {errors.dual:8.1e} "
             f"{errors.complementarity:8.1e} {step.mu:8.1e} {step.step_norm:8.1e} "
-            f"{step.primal_step:8.4f} {step.dual_step:6.4f} {step.regularisation:8.1e}  {step.phase}"
+            f"{step.primal_step:8.4f} {step.dual_step:6.4f} {step.regularisation:8.1e}  "
+            f"{step.phase}"
         )
 
     def check_limits(self) -> None:

@@ -2,13 +2,19 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from eciopf.solvers.arrays import Floats, largest
 from eciopf.solvers.iterate import Direction, Iterate, multiplier_scale
 from eciopf.solvers.kkt import KKTSystem
-from eciopf.solvers.knobs import K
 from eciopf.solvers.problem import Problem
+
+# W⁻¹Z is capped at these, or J_hᵀ W⁻¹Z J_h would round the Hessian away near the optimum.
+_STATIC_CAP, _PIVOTING_CAP = 1e9, 1e11
+_INEXACTNESS = 1e-2  # the share of the iterate's own errors that a direction may leave
+_MOST_REFINEMENTS = 6
 
 
 class NewtonSystem:
@@ -18,11 +24,15 @@ class NewtonSystem:
         self.problem, self.kkt, self.iterate = problem, kkt, iterate
         self.gradient = gradient
         self._slack_residual = iterate.point.h + iterate.w
-        self._ratio = iterate.z / iterate.w
         self.delta = 0.0
+        self.derivatives = problem.derivatives()
 
     def factor(self, carefully: bool = False) -> bool:
-        delta = self.kkt.factor(self.iterate, carefully)
+        iterate = self.iterate
+        give = 1 / (_PIVOTING_CAP if carefully else _STATIC_CAP)
+        self._give = np.where(self.problem.is_variable_bound, 0.0, give)
+        self._soft_w = iterate.w + self._give * iterate.z
+        delta = self.kkt.factor(replace(iterate, w=self._soft_w), carefully)
         self.delta = delta or 0.0
         return delta is not None
 
@@ -30,11 +40,12 @@ class NewtonSystem:
         self, x_side: Floats | float, g_side: Floats, h_side: Floats | float, wz_side: Floats
     ) -> Direction:
         """The direction that changes ∇ₓL, g, h + w and w·z by the given amounts."""
-        problem = self.problem
-        z_offset = wz_side / self.iterate.w - self._ratio * h_side
+        problem, z = self.problem, self.iterate.z
+        z_offset = (wz_side - z * h_side) / self._soft_w
         dx, dlam = self.kkt.solve(x_side - problem.sides_transposed_times(z_offset), g_side)
         dh = problem.sides_times(dx)
-        return Direction(dx, dlam, h_side - dh, z_offset + self._ratio * dh)  # (21)
+        dz = z_offset + z * dh / self._soft_w  # (21)
+        return Direction(dx, dlam, h_side - dh + self._give * dz, dz)
 
     def direction(self, target: Floats | float) -> Direction:
         """The Newton direction (27) towards the products w·z = ``target``."""
@@ -42,7 +53,7 @@ class NewtonSystem:
         wz_side = target - iterate.w * iterate.z
         return self.solve(-self.gradient, -iterate.point.g, -self._slack_residual, wz_side)
 
-    def _remainder(self, direction: Direction) -> tuple[Floats, Floats]:
+    def _remainder(self, direction: Direction) -> tuple[Floats, Floats, Floats]:
         problem = self.problem
         x_side = -(
             self.gradient
@@ -51,7 +62,9 @@ class NewtonSystem:
             + problem.eq.transposed @ direction.lam
             + problem.sides_transposed_times(direction.z)
         )
-        return x_side, -(self.iterate.point.g + problem.eq.matrix @ direction.x)
+        g_side = -(self.iterate.point.g + problem.eq.matrix @ direction.x)
+        h_side = -(self._slack_residual + problem.sides_times(direction.x) + direction.w)
+        return x_side, g_side, h_side
 
     def refine(self, direction: Direction, tol: float) -> tuple[Direction, float]:
         """Iterative refinement in the unreduced system, which has no regularisation in it.
@@ -59,22 +72,23 @@ class NewtonSystem:
         Returns the direction, and its residual as a multiple of what this iteration can afford.
         """
         iterate, eq_scale = self.iterate, self.problem.eq.scale
-        eta = K("eta", 1e-2)
-        floor = max(K("floor", 0.1) * tol, K("mufloor", 1e-2) * min(iterate.mean_gap, 1e-2))
-        x_allowed = max(eta * largest(self.gradient), floor * multiplier_scale(iterate))
-        g_allowed = max(eta * largest(iterate.point.g / eq_scale), floor)
+        side_scale = np.minimum(self.problem.side_scale, 1.0)
+        floor = max(0.1 * tol, _INEXACTNESS * min(iterate.mean_gap, 1e-2))
+        x_allowed = max(_INEXACTNESS * largest(self.gradient), floor * multiplier_scale(iterate))
+        g_allowed = max(_INEXACTNESS * largest(iterate.point.g / eq_scale), floor)
 
-        def excess(x_side: Floats, g_side: Floats) -> float:
-            size = max(largest(x_side) / x_allowed, largest(g_side / eq_scale) / g_allowed)
+        def excess(x_side: Floats, g_side: Floats, h_side: Floats) -> float:
+            primal = max(largest(g_side / eq_scale), largest(h_side / side_scale))
+            size = max(largest(x_side) / x_allowed, primal / g_allowed)
             return size if np.isfinite(size) else np.inf
 
         remainder = self._remainder(direction)
         error = excess(*remainder)
         no_change = np.zeros_like(iterate.w)
-        for _ in range(K("nref", 6)):
+        for _ in range(_MOST_REFINEMENTS):
             if error <= 1:
                 break
-            better = direction.plus(self.solve(*remainder, 0.0, no_change))
+            better = direction.plus(self.solve(*remainder, no_change))
             remainder = self._remainder(better)
             previous, new = error, excess(*remainder)
             if new < error:

@@ -30,7 +30,7 @@ class Options:
     warm_start: bool = True
     sigma: float = 0.99995
     tau: float = 0.9
-    correctors: int = 3
+    correctors: int = 5
     start: str = "auto"
     start_scale: float = 1.0
     stopping: str = "kkt"

@@ -14,7 +14,6 @@ from eciopf.solvers.descent import Descent, Ending
 from eciopf.solvers.elastic import ElasticNLP
 from eciopf.solvers.iterate import Iterate
 from eciopf.solvers.kkt import CoupledKKT, KKTSystem
-from eciopf.solvers.knobs import K
 from eciopf.solvers.monitor import Log, Monitor, Stop
 from eciopf.solvers.options import Options
 from eciopf.solvers.problem import Problem, values_at
@@ -34,10 +33,14 @@ from eciopf.solvers.start import (
     scale_at,
     warm_iterate,
 )
+from eciopf.solvers.tactics import WARM
 
 KKTFactory = Callable[[Problem], KKTSystem]
 
 _MOST_RESTORATIONS = 3
+_MOST_WARM_ITERATIONS = 30
+_RESTORED_MU = 1e-2
+_PULLS = (1e-6, 1e-10)  # ζ of the elastic problem
 
 
 class Pcipa:
@@ -114,25 +117,22 @@ class _Run:
     def solve(self, problem: Problem, kkt: KKTSystem, x: Floats, optimum: Optimum | None) -> None:
         """Returns at an optimum; every other end is a ``Stop``."""
         options = self._options
-        x = inside_bounds(problem, x, K("push", 0.1))
+        x = inside_bounds(problem, x, 0.1)
         if not scale_at(problem, x):
             raise undefined_at_start(self._nlp, x)
         refuse_violated_constants(problem, x, options.tol)
         if optimum is not None:
             warm = warm_iterate(problem, optimum)
-            if (
-                self._descend(problem, kkt, warm, "warm", patience=K("wpat", 30))
-                is Ending.CONVERGED
-            ):
+            how = {"patience": _MOST_WARM_ITERATIONS, "tactics": WARM}
+            if self._descend(problem, kkt, warm, "warm", **how) is Ending.CONVERGED:
                 return
             self._monitor.say("the warm start failed: starting cold")
         ending = self._descend(problem, kkt, cold_iterate(problem, x, options))
         for _ in range(_MOST_RESTORATIONS):
             if ending is not Ending.STUCK:
                 break
-            x = self._restore(problem)
-            mu = K("rmu", 1e-2)
-            ending = self._descend(problem, kkt, centred_iterate(problem, x, mu), mu=mu)
+            restored = centred_iterate(problem, self._restore(problem), _RESTORED_MU)
+            ending = self._descend(problem, kkt, restored, mu=_RESTORED_MU)
         if ending is Ending.DIVERGED:
             raise Stop(Status.UNBOUNDED, "unbounded: the objective improves without end")
         if ending is Ending.STUCK:
@@ -160,23 +160,26 @@ class _Run:
         """A feasible point near the one where the iterations got stuck."""
         nlp, tol = self._nlp, self._options.tol
         self._monitor.say("no progress: minimising the constraint violation")
-        elastic_nlp = ElasticNLP(
-            problem, inside_bounds(problem, self._last_point()[0], K("rpush", 1e-2))
-        )
-        elastic = Problem(elastic_nlp)
-        scale_at(elastic, elastic_nlp.start)
 
         def is_feasible(iterate: Iterate) -> bool:
             return problem.violation(problem.evaluate(iterate.point.x[: problem.n])) <= tol
 
-        start = centred_iterate(elastic, elastic_nlp.start, K("emu", 0.1))
-        ending = self._descend(
-            elastic, self._make_kkt(elastic), start, "restoration", good_enough=is_feasible
-        )
         x = self._last_point()[0]
+        for pull in _PULLS:
+            elastic_nlp = ElasticNLP(problem, inside_bounds(problem, x, 1e-2), pull)
+            elastic = Problem(elastic_nlp)
+            scale_at(elastic, elastic_nlp.start)
+            start = centred_iterate(elastic, elastic_nlp.start, 0.1)
+            ending = self._descend(
+                elastic, self._make_kkt(elastic), start, "restoration", good_enough=is_feasible
+            )
+            last = (self._descents[-1].iterate or start).point.x
+            x = last[: problem.n]
+            if problem.violation(problem.evaluate(x)) <= 10 * tol:
+                return x
+            if ending is not Ending.CONVERGED or not elastic_nlp.pull_matters(last):
+                break
         missed = violations(nlp, x)
-        if problem.violation(problem.evaluate(x)) <= K("rok", 10) * tol:
-            return x
         worst = f"'{row_name(nlp, int(missed.argmax()))}', by {largest(missed):.3g}"
         if ending is Ending.CONVERGED:
             raise Stop(

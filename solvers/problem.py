@@ -14,9 +14,9 @@ from typing import Any
 import numpy as np
 
 from eciopf.solvers.arrays import Floats, Ints, Pattern, join, largest, sum_into
-from eciopf.solvers.knobs import K
 
 INFINITE_BOUND = 1e19
+_STEEPEST_EQUALITY, _STEEPEST_INEQUALITY = 10.0, 100.0  # a row's largest slope, once scaled
 
 
 @dataclass(frozen=True)
@@ -131,18 +131,15 @@ class Problem:
         A squared flow limit has no gradient at zero flow, so there the bound gives the size.
         """
         slope = largest(self.gradient)
-        objective = K("os", 1.0) / min(max(slope, 1e-4), 1e12) if slope > 0 else 1.0
-        eq = 1 / np.maximum(self.eq.row_norms() / K("eqs", 10.0), 1.0)
+        objective = 1 / min(max(slope, 1e-4), 1e12) if slope > 0 else 1.0
+        eq = 1 / np.maximum(self.eq.row_norms() / _STEEPEST_EQUALITY, 1.0)
         rows = self.ineq.rows
         lower, upper = self.lower[rows], self.upper[rows]
         one_sided = np.abs(np.where(np.isfinite(lower), lower, upper))
-        size = np.where(
-            np.isfinite(upper - lower), np.minimum(1.0, (upper - lower) * K("rng", 1e9)), one_sided
-        )
-        size = np.where((size == 0) | (rows >= self.m), 1.0, np.clip(size, K("minsize", 1e-3), 1e8))
-        self._set_scales(
-            objective, eq, 1 / np.maximum(size, self.ineq.row_norms() / K("ins", 100.0))
-        )
+        unscaled = np.isfinite(upper - lower) | (one_sided == 0) | (rows >= self.m)
+        size = np.where(unscaled, 1.0, np.clip(one_sided, 1e-3, 1e8))
+        ineq = 1 / np.maximum(size, self.ineq.row_norms() / _STEEPEST_INEQUALITY)
+        self._set_scales(objective, eq, ineq)
 
     def evaluate(self, x: Floats) -> Point:
         objective, rows = values_at(self.nlp, x)
@@ -164,6 +161,13 @@ class Problem:
         self.eq.fill(self._jacobian_data)
         self.ineq.fill(self._jacobian_data)
         return bool(np.isfinite(self.gradient.sum() + data.sum()))
+
+    def derivatives(self) -> tuple[Floats, Floats, Floats]:
+        """A copy of the first derivatives, for ``restore_derivatives``."""
+        return self.gradient, self.eq.matrix.data.copy(), self.ineq.matrix.data.copy()
+
+    def restore_derivatives(self, derivatives: tuple[Floats, Floats, Floats]) -> None:
+        self.gradient, self.eq.matrix.data[:], self.ineq.matrix.data[:] = derivatives
 
     def update_hessian(self, lam: Floats, z: Floats) -> None:
         """Refill the Hessian of the Lagrangian (18)."""

@@ -8,9 +8,11 @@ import numpy as np
 
 from eciopf.solvers.arrays import Floats
 from eciopf.solvers.iterate import Iterate
-from eciopf.solvers.knobs import K
 from eciopf.solvers.options import Options
 from eciopf.solvers.problem import Problem
+
+_COLD_MU, _WARM_MU = 0.1, 1e-4
+_LEAST_SLACK = 0.3
 
 
 class Optimum(NamedTuple):
@@ -44,8 +46,9 @@ def cold_iterate(problem: Problem, x: Floats, options: Options) -> Iterate:
     point = problem.evaluate(x)
     if options.start == "auto":
         # A variable's own slack is exact, so that x never leaves its bounds.
-        w = np.where(problem.is_variable_bound, -point.h, np.maximum(-point.h, K("w0", 0.3)))
-        z = K("mu0", 0.1) / w
+        w = np.where(problem.is_variable_bound, -point.h, np.maximum(-point.h, _LEAST_SLACK))
+        z = _COLD_MU / w
+        w = np.maximum(w, point.h)  # a slack far below its violation would block the first steps
     else:
         w = z = np.ones(len(point.h))
         if options.start == "type2":
@@ -62,12 +65,11 @@ def centred_iterate(problem: Problem, x: Floats, mu: float) -> Iterate:
 
 def warm_iterate(problem: Problem, optimum: Optimum) -> Iterate:
     """The old optimum, backed away from the boundary so that the active set can change."""
-    mu = K("wmu", 1e-5)
     multipliers = optimum.multipliers * problem.objective_scale / problem.row_scales()
-    least_slack = mu / np.maximum(np.abs(multipliers), K("wz", 1e-3))
+    least_slack = _WARM_MU / np.maximum(np.abs(multipliers), 1e-3)
     point = problem.evaluate(inside_bounds(problem, optimum.x, least_slack[problem.m :]))
     w = np.maximum(
         -point.h, np.where(problem.is_variable_bound, 0, least_slack[problem.side_source])
     )
-    z = np.maximum(problem.side_sign * multipliers[problem.side_source], mu / w)
+    z = np.maximum(problem.side_sign * multipliers[problem.side_source], _WARM_MU / w)
     return Iterate(point, multipliers[problem.eq.rows], w, z)

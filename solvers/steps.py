@@ -11,7 +11,6 @@ import numpy as np
 from eciopf.solvers.arrays import largest
 from eciopf.solvers.barrier import step_lengths
 from eciopf.solvers.iterate import Direction, Errors, Iterate, multiplier_scale
-from eciopf.solvers.knobs import K
 from eciopf.solvers.problem import Problem
 
 _MOST_HALVINGS = 30
@@ -30,14 +29,14 @@ def backtrack(
     problem: Problem,
     iterate: Iterate,
     direction: Direction,
-    sigma: float,
+    steps: tuple[float, float],
     acceptable: Callable[[Iterate, float], bool],
 ) -> Move | None:
     """The steps (25) and (26), the primal one halved until the point is defined and acceptable.
 
     It leaves the problem's derivatives at the new point.
     """
-    primal, dual = step_lengths(iterate, direction, sigma)
+    primal, dual = steps
     lam, z = iterate.lam + dual * direction.lam, iterate.z + dual * direction.z
     for _ in range(_MOST_HALVINGS):
         point = problem.evaluate(iterate.point.x + primal * direction.x)
@@ -49,11 +48,11 @@ def backtrack(
 
 
 def free_move(
-    problem: Problem, iterate: Iterate, direction: Direction, sigma: float
+    problem: Problem, iterate: Iterate, direction: Direction, steps: tuple[float, float]
 ) -> Move | None:
     """The whole step, unless it ruins feasibility."""
-    ceiling = K("grow", 1e3) * max(iterate.infeasibility, 1.0)
-    return backtrack(problem, iterate, direction, sigma, lambda new, _: new.infeasibility < ceiling)
+    ceiling = 1e3 * max(iterate.infeasibility, 1.0)
+    return backtrack(problem, iterate, direction, steps, lambda new, _: new.infeasibility < ceiling)
 
 
 class MonotoneSearch:
@@ -70,10 +69,7 @@ class MonotoneSearch:
     def reduce_mu(self, iterate: Iterate, errors: Errors, least: float) -> bool:
         """Lower μ if the iterate solves its barrier problem."""
         off_centre = largest(iterate.w * iterate.z - self.mu) / multiplier_scale(iterate)
-        if (
-            self.mu <= least
-            or max(errors.primal, errors.dual, off_centre) > K("keps", 10) * self.mu
-        ):
+        if self.mu <= least or max(errors.primal, errors.dual, off_centre) > 10 * self.mu:
             return False
         self.mu = max(least, min(0.2 * self.mu, self.mu**1.5))
         self._filter.clear()
@@ -103,7 +99,8 @@ class MonotoneSearch:
                 return new_barrier <= barrier + _ARMIJO * step * slope
             return new_violation < corner[0] or new_barrier <= corner[1]
 
-        move = backtrack(problem, iterate, direction, min(max(0.99, 1 - mu), 1 - 1e-9), acceptable)
+        steps = step_lengths(iterate, direction, min(max(0.99, 1 - mu), 1 - 1e-9))
+        move = backtrack(problem, iterate, direction, steps, acceptable)
         if move is None:
             return None
         if not aims_at_objective(move.primal):

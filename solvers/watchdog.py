@@ -7,7 +7,11 @@ from collections import deque
 
 from eciopf.solvers.arrays import largest
 from eciopf.solvers.iterate import Errors, Iterate
-from eciopf.solvers.knobs import K
+
+_PROGRESS = 0.9
+_PATIENCE = 12
+_CRAWL_STEPS, _CRAWL_LENGTH = 8, 0.02  # so many steps that add up to less than this
+_HUGE_MULTIPLIER = 1e9
 
 
 class Watchdog:
@@ -18,22 +22,22 @@ class Watchdog:
         self.best = iterate
         self._infeasibility = self._error = math.inf
         self.idle = 0
-        self._steps: deque[float] = deque([1.0], maxlen=K("jamn", 8))
+        self._steps: deque[float] = deque([1.0], maxlen=_CRAWL_STEPS)
         self.jammed = False
 
     def note(self, iterate: Iterate, errors: Errors, primal_step: float) -> None:
         infeasible = errors.primal > self._tol
         self.idle += 1
-        if infeasible and iterate.infeasibility < K("prog", 0.9) * self._infeasibility:
+        if infeasible and iterate.infeasibility < _PROGRESS * self._infeasibility:
             self._infeasibility, self.best, self.idle = iterate.infeasibility, iterate, 0
-        if max(errors) < K("prog", 0.9) * self._error:
+        if max(errors) < _PROGRESS * self._error:
             self._error, self.best, self.idle = max(errors), iterate, 0
         self._steps.append(primal_step)
         # Steps that the bounds cut to nothing, and exploding multipliers, mark infeasibility.
-        exploding = max(largest(iterate.lam), largest(iterate.z)) > K("boom", 1e9)
-        crawling = sum(self._steps) < K("jam", 0.02)
+        exploding = max(largest(iterate.lam), largest(iterate.z)) > _HUGE_MULTIPLIER
+        crawling = sum(self._steps) < _CRAWL_LENGTH
         self.jammed = infeasible and (crawling or (exploding and self.idle > 2))
 
     @property
     def stalled(self) -> bool:
-        return self.idle >= K("patience", 12)
+        return self.idle >= _PATIENCE

@@ -127,7 +127,7 @@ def _inputs(job: Job, model: Any) -> dict[str, Any]:
         "formulation": spec.formulation,
         "objective": _code_digest(objective) if callable(objective) else objective,
         "flow_limit": spec.flow_limit,
-        "start": job.model_arguments.get("start", "no_load"),
+        "start": job.model_arguments.get("start", "fitted"),
         "controls": {
             kind: {str(key): np.asarray(entry, float).tolist() for key, entry in table.items()}
             for kind, table in vars(controls).items()

@@ -214,7 +214,8 @@ def test_work_in_flight_is_bounded(tmp_path):
 
 def test_a_folder_from_other_inputs_is_refused(tmp_path):
     out, changes, limit = tmp_path / "out", tmp_path / "changes.py", tmp_path / "limit"
-    code = "import pathlib\ndef customize(m):\n    m.pg[1].setub(float(pathlib.Path({!r}).read_text()))\n"
+    code = "import pathlib\ndef customize(m):\n"
+    code += "    m.pg[1].setub(float(pathlib.Path({!r}).read_text()))\n"
     changes.write_text(code.format(str(limit)))
     limit.write_text("2")
     same = {"case": "case9", "out": out, "sample": 2, "customize": changes}
@@ -285,7 +286,8 @@ def cluster(tmp_path_factory):
 
 def test_dask_workers_need_no_shared_files(tmp_path, monkeypatch, cluster):
     monkeypatch.chdir(tmp_path)  # the workers were started elsewhere
-    code = "import os\ndef customize(m):\n    m.pg[2].setub(1)\n    open({!r} % os.getpid(), 'w').close()\n"
+    code = "import os\ndef customize(m):\n    m.pg[2].setub(1)\n"
+    code += "    open({!r} % os.getpid(), 'w').close()\n"
     (tmp_path / "cap.py").write_text(code.format(f"{tmp_path}/%d.pid"))
     (tmp_path / "loads.csv").write_text(
         "scenario,scale\n" + "".join(f"{k},{0.8 + k / 100}\n" for k in range(30))

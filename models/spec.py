@@ -51,6 +51,8 @@ def make_spec(network: Network, formulation: str, flow_limit: str, controls: Con
     topo, notes = _energised_topology(network)
     if not topo.bus_on.any():
         raise CaseError(f"{network.name} has no load and no generator in service")
+    rows = map(np.flatnonzero, (topo.bus_on, topo.gen_on, topo.branch_on, topo.dcline_on))
+    bus_rows, gen_rows, branch_rows, dcline_rows = rows
     return Spec(
         network,
         topo,
@@ -58,7 +60,10 @@ def make_spec(network: Network, formulation: str, flow_limit: str, controls: Con
         flow_limit,
         resolve_controls(controls, network, topo),
         [*network.warnings, *notes, *topo.notes],
-        *map(np.flatnonzero, (topo.bus_on, topo.gen_on, topo.branch_on, topo.dcline_on)),
+        bus_rows,
+        gen_rows,
+        branch_rows,
+        dcline_rows,
     )
 
 

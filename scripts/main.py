@@ -12,6 +12,8 @@ import warnings
 from collections.abc import Sequence
 from typing import NoReturn
 
+from eciopf.scripts.startup import prepare_process
+
 SOLVED, NOT_SOLVED, BAD_INPUT = 0, 1, 2
 
 # Each names a module with add_arguments(parser) and run(arguments) -> exit code.
@@ -83,12 +85,12 @@ def _run(argv: Sequence[str]) -> int:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    if argv is None:
-        # The vectors are too short to gain from BLAS threads, which are slow to start.
-        os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-        if isinstance(sys.stdout, io.TextIOWrapper):
-            sys.stdout.reconfigure(errors="replace")
     try:
+        if argv is None:
+            if isinstance(sys.stdout, io.TextIOWrapper):
+                sys.stdout.reconfigure(errors="replace")
+            if sys.argv[1:] and sys.argv[1] in _COMMANDS:
+                prepare_process(sys.argv[1])
         return _run(sys.argv[1:] if argv is None else argv)
     except KeyboardInterrupt:
         print("eciopf: interrupted", file=sys.stderr)

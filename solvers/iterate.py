@@ -65,6 +65,11 @@ def multiplier_scale(iterate: Iterate) -> float:
     return max(1.0, total / (100 * max(len(iterate.lam) + len(iterate.z), 1)))
 
 
+def _slope_scale(problem: Problem) -> float:
+    """The objective was scaled at the start. Where it has since flattened, ∇ₓL must be smaller."""
+    return min(1.0, max(10 * largest(problem.gradient), problem.objective_scale, 1e-2))
+
+
 def optimality_errors(problem: Problem, iterate: Iterate, gradient: Floats) -> Errors:
     """Complementarity is the largest product w·z, or the gap relative to the objective."""
     point = iterate.point
@@ -72,6 +77,6 @@ def optimality_errors(problem: Problem, iterate: Iterate, gradient: Floats) -> E
     scale = multiplier_scale(iterate)
     return Errors(
         problem.violation(point),
-        largest(gradient) / scale,
+        largest(gradient) / (scale * _slope_scale(problem)),
         max(largest(distance * iterate.z) / scale, iterate.gap / problem.objective_size(point)),
     )

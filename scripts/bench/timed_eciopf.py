@@ -6,18 +6,18 @@ import sys
 import time
 from pathlib import Path
 
+from eciopf.scripts.startup import prepare_process
+
 
 def main(solver: str, tolerance: str, case: str, answer: str) -> None:
     began = time.perf_counter()
-    import eciopf.scripts.solve  # noqa: F401  (all that the command imports)
+    prepare_process("solve")
     from eciopf.models import solve_opf
     from eciopf.models.summary import summary
-    from eciopf.solvers.compiler import paused_gc
 
     imported = time.perf_counter()
-    with paused_gc():
-        solution = solve_opf(case, solver, options={"tol": float(tolerance)})
-        print(summary(solution))
+    solution = solve_opf(case, solver, options={"tol": float(tolerance)})
+    print(summary(solution))
     found = {
         "status": solution.status,
         "message": solution.message,

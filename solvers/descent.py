@@ -78,7 +78,7 @@ class Descent:
             if patience and (watchdog.stalled or monitor.iterations - first >= patience):
                 return Ending.STUCK
             if search and search.reduce_mu(iterate, errors, self._least_mu(iterate)):
-                search = None if watchdog.idle == 0 else search
+                search = search if watchdog.idle or tactics.stays_monotone else None
             advance = None
             if search or not watchdog.stalled:
                 advance = self._advance(iterate, gradient, search)

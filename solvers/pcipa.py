@@ -33,7 +33,7 @@ from eciopf.solvers.start import (
     scale_at,
     warm_iterate,
 )
-from eciopf.solvers.tactics import WARM
+from eciopf.solvers.tactics import MONOTONE, WARM
 
 KKTFactory = Callable[[Problem], KKTSystem]
 
@@ -131,9 +131,12 @@ class _Run:
         for _ in range(_MOST_RESTORATIONS):
             if ending is not Ending.STUCK:
                 break
-            restored = centred_iterate(problem, self._restore(problem), _RESTORED_MU)
+            feasible = self._restore(problem, self._last_point()[0])
+            restored = centred_iterate(problem, feasible, _RESTORED_MU)
             ending = self._descend(problem, kkt, restored, mu=_RESTORED_MU)
         if ending is Ending.DIVERGED:
+            if self._monitor.history[-1].primal_error > options.tol:
+                self._restore(problem, x)  # a ray of descent means nothing without a feasible point
             raise Stop(Status.UNBOUNDED, "unbounded: the objective improves without end")
         if ending is Ending.STUCK:
             raise Stop(
@@ -156,23 +159,23 @@ class _Run:
             self._statistics.update(kkt.statistics)
             self._statistics["kkt_nonzeros"] = self._descents[0].kkt.statistics["kkt_nonzeros"]
 
-    def _restore(self, problem: Problem) -> Floats:
-        """A feasible point near the one where the iterations got stuck."""
+    def _restore(self, problem: Problem, x: Floats) -> Floats:
+        """A feasible point near ``x``."""
         nlp, tol = self._nlp, self._options.tol
         self._monitor.say("no progress: minimising the constraint violation")
 
         def is_feasible(iterate: Iterate) -> bool:
             return problem.violation(problem.evaluate(iterate.point.x[: problem.n])) <= tol
 
-        x = self._last_point()[0]
         for pull in _PULLS:
             elastic_nlp = ElasticNLP(problem, inside_bounds(problem, x, 1e-2), pull)
             elastic = Problem(elastic_nlp)
             scale_at(elastic, elastic_nlp.start)
             start = centred_iterate(elastic, elastic_nlp.start, 0.1)
-            ending = self._descend(
-                elastic, self._make_kkt(elastic), start, "restoration", good_enough=is_feasible
-            )
+            task = elastic, self._make_kkt(elastic), start, "restoration"
+            ending = self._descend(*task, good_enough=is_feasible)
+            if ending is not Ending.CONVERGED:  # μ may have fallen too early
+                ending = self._descend(*task, good_enough=is_feasible, mu=0.1, tactics=MONOTONE)
             last = (self._descents[-1].iterate or start).point.x
             x = last[: problem.n]
             if problem.violation(problem.evaluate(x)) <= 10 * tol:

@@ -72,12 +72,14 @@ def _island(graph: Any) -> Any:
 
 def _parted(places: Any) -> Any:
     """Push apart the buses that would hide each other."""
-    for _ in range(40):
+    for passes in range(55):
         points = np.column_stack([places.real, places.imag])
-        nearest = KDTree(points).query(points, k=min(6, len(places)))[1]
+        distances, nearest = KDTree(points).query(points, k=min(6, len(places)))
+        # A crowd that cannot have the full gap only churns, so the last passes ask for less.
+        gap = _BUS_GAP if passes < 40 else min(_BUS_GAP, 0.7 * np.median(distances[:, 1]))
         away = places[:, None] - places[nearest]
-        overlap = np.maximum(_BUS_GAP - np.abs(away), 0)
-        if overlap[:, 1].max() < 0.1 * _BUS_GAP:
+        overlap = np.maximum(gap - np.abs(away), 0)
+        if overlap[:, 1].max() < 0.1 * gap:
             break
         places = places + 0.3 * (overlap * away / (np.abs(away) + 1e-9)).sum(axis=1)
     return places

@@ -143,7 +143,7 @@ def reactive_supply(tables):
 def test_every_result_column_is_matpowers(matpower_results, name, formulation):
     theirs = matpower_results[name]
     assert theirs["success"].item()
-    solution = solve_opf(NETWORKS[name](), formulation=formulation, options={"tol": 1e-8})
+    solution = solve_opf(NETWORKS[name](), formulation=formulation, options={"tol": 1e-9})
     assert solution.optimal
     assert solution.objective == pytest.approx(theirs["f"].item(), rel=1e-6)
     solved = solution.to_network()

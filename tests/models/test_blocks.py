@@ -24,8 +24,8 @@ COSTS = {"case9": 5296.6862, "case14": 8081.5249, "case30": 576.8923}  # from MA
 SOLVERS = pytest.mark.parametrize("solver", ["pcipa", "eciopf_ipopt"])
 
 
-def solved(model, solver="pcipa"):
-    pyo.assert_optimal_termination(pyo.SolverFactory(solver).solve(model))
+def solved(model, solver="pcipa", **options):
+    pyo.assert_optimal_termination(pyo.SolverFactory(solver).solve(model, options=options))
     return model
 
 
@@ -100,7 +100,7 @@ def alone():
 @pytest.mark.parametrize("make", [by_rule, by_loop, nested, attached_later, whole_models, abstract])
 def test_uncoupled_blocks_solve_as_they_do_alone(make, solver, alone):
     model, blocks = make()
-    solved(model, solver)
+    solved(model, solver, tol=1e-8)  # as IPOPT's, for case30 is a small part of the whole cost
     for case, block in blocks.items():
         solution = read_solution(block)
         assert solution.optimal and solution.price_unit == "$/MWh"

@@ -51,7 +51,7 @@ def test_prices_are_the_slopes_of_the_objective(objective):
         ({"gen_qmax": {1: 40}}, "gen", "qmax", 1, ("mu_qmax",), -1, {}),
         ({"gen_qmin": {0: 0}}, "gen", "qmin", 0, ("mu_qmin",), 1, {}),
         ({"branch_angmax": {0: 4}}, "branch", "angmax", 0, ("mu_angmax",), -1, {}),
-        ({"branch_angmin": {1: 2.5}}, "branch", "angmin", 1, ("mu_angmin",), 1, {}),
+        ({"branch_angmin": {1: 3.5}}, "branch", "angmin", 1, ("mu_angmin",), 1, {}),
     ],
 )
 def test_multipliers_are_the_slopes_of_the_cost(

@@ -17,7 +17,8 @@ def test_agreement_on_several_cases():
     assert [case["case"] for case in run.json["cases"]] == ["case9", "base"]
     differences = run.json["cases"][1]["differences"]["ipopt"]
     assert differences.keys() == {"objective", "vm", "va", "pg", "qg", "lmp_p", "lmp_q"}
-    assert 0 < max(differences.values()) < 1e-2
+    assert 0 < differences.pop("qg") < 0.1  # MVAr, on which the cost hardly depends
+    assert 0 < max(differences.values()) < 1e-3
     assert "base: agree" in run.err
 
 

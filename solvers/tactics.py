@@ -1,4 +1,4 @@
-"""How boldly a predictor-corrector iteration proceeds: from a cold start, a warm one, or a failure."""
+"""How boldly an iteration proceeds: from a cold start, from a warm one, or after a failure."""
 
 from __future__ import annotations
 

@@ -167,6 +167,7 @@ class _Run:
         def is_feasible(iterate: Iterate) -> bool:
             return problem.violation(problem.evaluate(iterate.point.x[: problem.n])) <= tol
 
+        minimised = False
         for pull in _PULLS:
             elastic_nlp = ElasticNLP(problem, inside_bounds(problem, x, 1e-2), pull)
             elastic = Problem(elastic_nlp)
@@ -174,8 +175,9 @@ class _Run:
             start = centred_iterate(elastic, elastic_nlp.start, 0.1)
             task = elastic, self._make_kkt(elastic), start, "restoration"
             ending = self._descend(*task, good_enough=is_feasible)
-            if ending is not Ending.CONVERGED:  # μ may have fallen too early
+            if ending is not Ending.CONVERGED and not minimised:  # μ may have fallen too early
                 ending = self._descend(*task, good_enough=is_feasible, mu=0.1, tactics=MONOTONE)
+            minimised |= ending is Ending.CONVERGED
             last = (self._descents[-1].iterate or start).point.x
             x = last[: problem.n]
             if problem.violation(problem.evaluate(x)) <= 10 * tol:
@@ -184,7 +186,7 @@ class _Run:
                 break
         missed = violations(nlp, x)
         worst = f"'{row_name(nlp, int(missed.argmax()))}', by {largest(missed):.3g}"
-        if ending is Ending.CONVERGED:
+        if minimised:
             raise Stop(
                 Status.INFEASIBLE,
                 f"locally infeasible: the least violation found is not zero, and worst at {worst}",

@@ -40,6 +40,14 @@ def messages(arguments: argparse.Namespace) -> AbstractContextManager[Any]:
     return redirect_stdout(sys.stderr) if arguments.json == "-" else nullcontext()
 
 
+def show(text: str) -> None:
+    """Print. If the reader, such as `head`, has seen enough, the files are still to be written."""
+    try:
+        print(text, flush=True)
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+
+
 def write_json(document: Any, path: str | None) -> None:
     if path is None:
         return

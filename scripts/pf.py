@@ -11,7 +11,7 @@ from eciopf.models.power_flow import METHODS
 from eciopf.models.power_flow_result import summary
 from eciopf.scripts.arguments import CASE_HELP
 from eciopf.scripts.main import NOT_SOLVED, SOLVED
-from eciopf.scripts.output import add_json_argument, check_outputs, messages, warn, write_json
+from eciopf.scripts.output import add_json_argument, check_outputs, messages, show, warn, write_json
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -38,7 +38,7 @@ def run(arguments: argparse.Namespace) -> int:
     with messages(arguments):
         flow = solve_power_flow(arguments.case, **{k: v for k, v in named.items() if v is not None})
         warn(flow.warnings)
-        print(summary(flow, full=arguments.tables))
+        show(summary(flow, full=arguments.tables))
     if arguments.json is not None:
         write_json(flow.to_dict(), arguments.json)
     if arguments.out is not None and flow.converged:

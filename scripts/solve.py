@@ -17,7 +17,7 @@ from eciopf.scripts.arguments import (
 )
 from eciopf.scripts.changes import load_customizer
 from eciopf.scripts.main import NOT_SOLVED, SOLVED
-from eciopf.scripts.output import add_json_argument, check_outputs, messages, warn, write_json
+from eciopf.scripts.output import add_json_argument, check_outputs, messages, show, warn, write_json
 from eciopf.solvers.compiler import paused_gc
 
 
@@ -53,7 +53,7 @@ def run(arguments: argparse.Namespace) -> int:
             **model_arguments(arguments),
         )
         warn(solution.warnings)
-        print(summary(solution, full=arguments.tables))
+        show(summary(solution, full=arguments.tables))
     if arguments.json is not None:
         write_json(solution.to_dict(), arguments.json)
     if arguments.report is not None:

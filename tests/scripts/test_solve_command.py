@@ -84,6 +84,16 @@ def test_the_documentation_lists_every_key():
     assert {key for key in keys(found) if f"`{key}`" not in pages} == set()
 
 
+@pytest.mark.parametrize("command", ["solve", "pf"])
+def test_files_are_written_although_nobody_reads_the_summary(command, tmp_path):
+    arguments = [command, "case9", "--out", tmp_path / "solved.m"]
+    with subprocess.Popen(
+        [sys.executable, "-m", "eciopf.scripts", *arguments], stdout=subprocess.PIPE
+    ) as process:
+        process.stdout.close()
+    assert process.returncode == 0 and (tmp_path / "solved.m").exists()
+
+
 def in_a_process(*arguments):
     command = [sys.executable, *map(str, arguments)]
     return subprocess.run(command, capture_output=True, encoding="utf-8", timeout=300)

@@ -21,10 +21,9 @@ from eciopf.cases.extras import require
 from eciopf.models import solve_opf
 from eciopf.models.studies.batch.export import import_arrow
 from eciopf.models.studies.batch.folder import SUMMARY
-from eciopf.models.studies.batch.job import with_loads
-from eciopf.models.studies.batch.processes import available_cores
 from eciopf.models.studies.batch.running import run_batch
-from eciopf.models.studies.batch.scenarios import DEFAULT_SPREAD, Sample
+from eciopf.models.studies.batch.scenarios import DEFAULT_SPREAD, Sample, with_loads
+from eciopf.models.workers.processes import available_cores
 
 _SEED = 1
 Objectives = list[float | None]

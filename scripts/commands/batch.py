@@ -6,10 +6,10 @@ import argparse
 import sys
 
 from eciopf.cases import CaseError
-from eciopf.models.studies.batch.dispatch import BatchUnfinished
 from eciopf.models.studies.batch.folder import SUMMARY
 from eciopf.models.studies.batch.running import run_batch
 from eciopf.models.studies.batch.scenarios import DEFAULT_SPREAD
+from eciopf.models.workers.dispatch import BatchUnfinished
 from eciopf.scripts.arguments import (
     CASE_HELP,
     add_model_arguments,

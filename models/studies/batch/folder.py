@@ -19,8 +19,8 @@ from eciopf.cases import CaseError
 from eciopf.cases.files import PathLike, atomic_write, check_writable, reporting
 from eciopf.models.results.solution_fields import PRICE_PARTS
 from eciopf.models.studies.batch.export import FORMAT, is_whole, write_summary, write_table
-from eciopf.models.studies.batch.job import Outcome
 from eciopf.models.studies.batch.journal import Journal
+from eciopf.models.studies.batch.outcome import Outcome
 from eciopf.models.studies.batch.preflight import Prepared, same_sums
 from eciopf.models.studies.batch.scenarios import Scenario, Scenarios
 

@@ -12,7 +12,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from eciopf.cases import CaseError
-from eciopf.models.studies.batch.job import Outcome
+from eciopf.models.studies.batch.outcome import Outcome
 
 _SCHEMA = """
 CREATE TABLE IF NOT EXISTS outcome (position INTEGER PRIMARY KEY, status TEXT, message TEXT,

@@ -20,9 +20,14 @@ from eciopf.models.formulation.controls import Controls, controls_as_data
 from eciopf.models.results.solution_fields import Columns
 from eciopf.models.solver_choice import make_solver
 from eciopf.models.stepped import has_steps
-from eciopf.models.studies.batch.job import Job, Source, set_loads, with_loads
-from eciopf.models.studies.batch.scenarios import case_loads
-from eciopf.models.studies.batch.solving import reading_of, solved, with_settings
+from eciopf.models.studies.batch.scenarios import case_loads, with_loads
+from eciopf.models.studies.batch.solving import (
+    reading_of,
+    set_loads,
+    solved,
+    with_settings,
+)
+from eciopf.models.workers.job import Job, Source
 from eciopf.solvers.autodiff.nlp import CompiledNLP
 from eciopf.solvers.garbage import paused_gc
 

@@ -16,7 +16,7 @@ from eciopf.models.results.price_parts import price_parts
 from eciopf.models.results.solution_fields import Columns
 from eciopf.models.results.state import network_as_solved, read_point
 from eciopf.models.results.verification import OperatingPoint
-from eciopf.models.studies.batch.job import with_loads
+from eciopf.models.studies.batch.scenarios import with_loads
 from eciopf.solvers.autodiff.nlp import CompiledNLP
 from eciopf.solvers.result import Result
 

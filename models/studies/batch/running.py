@@ -19,16 +19,16 @@ from eciopf.cases.loading import CaseLike
 from eciopf.models.diagnosis.findings import some
 from eciopf.models.formulation.block import Customize
 from eciopf.models.results.from_model import SOLVER_NAMES
-from eciopf.models.studies.batch.dispatch import Dispatcher, Work, progress_bar
-from eciopf.models.studies.batch.executors import Pool, check_workers, open_pool
 from eciopf.models.studies.batch.export import import_arrow
 from eciopf.models.studies.batch.folder import Folder
-from eciopf.models.studies.batch.job import Job, changes_of
 from eciopf.models.studies.batch.loads_file import LoadsFile
 from eciopf.models.studies.batch.preflight import prepare
-from eciopf.models.studies.batch.processes import available_cores
 from eciopf.models.studies.batch.scenarios import DEFAULT_SPREAD, Outages, Sample, Scenarios
 from eciopf.models.studies.batch.worker import lost_scenario, solve_chunk
+from eciopf.models.workers.dispatch import Dispatcher, Work, progress_bar
+from eciopf.models.workers.job import Job, changes_of
+from eciopf.models.workers.pools import Pool, check_workers, open_pool
+from eciopf.models.workers.processes import available_cores
 
 
 @dataclass(frozen=True)
@@ -105,18 +105,20 @@ def run_batch(
     solver = SOLVER_NAMES.get(solver, solver)
     job = Job(network, model_arguments, solver, dict(options or {}), changes_of(customize))
     with closing(_scenarios(network, loads, sample, seed, spread)) as scenarios:
-        prepared = prepare(job, loads_vary=not outages)
-        folder = Folder(out, prepared, scenarios)
-        for message in (*scenarios.warnings, *prepared.warnings):
-            on_warning(message)
         count = workers or available_cores()
         count = count if executor else min(count, len(scenarios))
-        with open_pool(job, count, executor, scheduler, on_warning) as started, folder:
-            if folder.damaged:
-                names = some([str(path) for path in folder.damaged])
-                on_warning(f"the scenarios of these damaged files are solved again: {names}")
-            job = replace(prepared.job, columns=folder.columns)
-            return _solve_the_rest(job, started, folder, len(scenarios), progress)
+        # The workers start while the job is tried here.
+        with open_pool(job, count, executor, scheduler, on_warning) as pool:
+            prepared = prepare(job, loads_vary=not outages)
+            folder = Folder(out, prepared, scenarios)
+            for message in (*scenarios.warnings, *prepared.warnings):
+                on_warning(message)
+            with folder:
+                if folder.damaged:
+                    names = some([str(path) for path in folder.damaged])
+                    on_warning(f"the scenarios of these damaged files are solved again: {names}")
+                job = replace(prepared.job, columns=folder.columns)
+                return _solve_the_rest(job, pool, folder, len(scenarios), progress)
 
 
 def _scenarios(

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -25,6 +26,10 @@ class Scenario(NamedTuple):
 
 def case_loads(network: Network) -> Floats:
     return np.array([network.bus.pd, network.bus.qd], dtype=float)
+
+
+def with_loads(network: Network, loads: Floats) -> Network:
+    return replace(network, bus=replace(network.bus, pd=loads[0], qd=loads[1]))
 
 
 class Scenarios(ABC):

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from eciopf.cases.network import Floats
 from eciopf.cases.network.admittance import tap_ratios
 from eciopf.models.diagnosis.proofs import prove_infeasible
 from eciopf.models.formulation.block import OpfModel
@@ -13,14 +14,23 @@ from eciopf.models.results.solution import Solution
 from eciopf.models.results.solution_fields import TABLES, Columns
 from eciopf.models.solver_choice import Deadline, make_solver
 from eciopf.models.stepped import round_to_steps
-from eciopf.models.studies.batch.job import Job, Outcome, set_loads
+from eciopf.models.studies.batch.outcome import Outcome
 from eciopf.models.studies.batch.repeated_results import Reader, Reading
 from eciopf.models.studies.batch.scenarios import Scenario
+from eciopf.models.workers.job import Job
 from eciopf.solvers import Status
 from eciopf.solvers.plugins.sweep import Sweep
 
 # A new model would end in the same way: the first two are reached from the cold start only.
 _FINAL = (Status.INFEASIBLE, Status.UNBOUNDED, Status.TIME_LIMIT)
+
+
+def set_loads(model: OpfModel, loads: Floats) -> None:
+    spec = model.spec
+    per_unit = (loads[:, spec.bus_rows] / spec.network.base_mva).tolist()
+    for parameters, values in zip((model.pd, model.qd), per_unit, strict=True):
+        for parameter, value in zip(parameters.values(), values, strict=True):
+            parameter.set_value(value)
 
 
 def solved(job: Job, model: OpfModel, **options: object) -> Solution:

@@ -14,16 +14,11 @@ from eciopf.cases.network import Floats
 from eciopf.cases.network.topology import topology
 from eciopf.models.formulation.controls import Controls, resolve_controls
 from eciopf.models.formulation.spec import supplied_buses
-from eciopf.models.studies.batch.job import (
-    ERROR,
-    SPLITS_NETWORK,
-    Job,
-    Outcome,
-    with_loads,
-)
-from eciopf.models.studies.batch.residents import resident
-from eciopf.models.studies.batch.scenarios import Scenario, case_loads
+from eciopf.models.studies.batch.outcome import ERROR, SPLITS_NETWORK, Outcome
+from eciopf.models.studies.batch.scenarios import Scenario, case_loads, with_loads
 from eciopf.models.studies.batch.solving import CompiledCase, solve_afresh
+from eciopf.models.workers.job import Job
+from eciopf.models.workers.residents import resident
 from eciopf.solvers.garbage import paused_gc
 
 _MOST_BUSES_NAMED = 10

@@ -9,7 +9,7 @@ import numpy as np
 import pyomo.environ as pyo
 import pytest
 
-from eciopf.cases import CaseError, load_case
+from eciopf.cases import load_case
 from eciopf.models import Controls, solve_opf
 from eciopf.scripts.batch import run_batch
 from eciopf.scripts.main import main
@@ -314,11 +314,6 @@ def test_bad_input_stops_before_any_work(tmp_path, monkeypatch, capsys, flags, c
     assert main(["batch", "case9", "--out", "out", *flags.split()]) == 2
     assert cause in capsys.readouterr().err
     assert not Path("out").exists()
-
-
-def test_a_function_that_processes_cannot_get_is_refused(tmp_path):
-    with pytest.raises(CaseError, match="top level"):
-        run_batch("case9", tmp_path / "out", sample=1, customize=lambda model: None)
 
 
 def test_the_benchmark_prints_its_table(monkeypatch, capsys):

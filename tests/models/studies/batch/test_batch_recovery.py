@@ -17,8 +17,8 @@ from opf_support import DATA
 
 from eciopf.cases import CaseError, load_case
 from eciopf.models import solve_opf, solve_secure_opf
-from eciopf.models.studies.batch import cluster as clusters
 from eciopf.models.studies.batch.journal import Journal
+from eciopf.models.workers import cluster as clusters
 from eciopf.scripts.batch import BatchUnfinished, run_batch
 from eciopf.scripts.main import main
 

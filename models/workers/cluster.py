@@ -15,6 +15,7 @@ from typing import TYPE_CHECKING, NamedTuple, ParamSpec, TypeVar, cast
 from eciopf import cases, models, solvers
 from eciopf.cases import CaseError
 from eciopf.cases.extras import require
+from eciopf.models.workers.pickling import dumps
 from eciopf.solvers.version import VERSION
 
 if TYPE_CHECKING:
@@ -81,8 +82,6 @@ class SealedTasks(Executor):
         *args: _Arguments.args,
         **kwargs: _Arguments.kwargs,
     ) -> Future[_Result]:
-        from distributed.protocol.pickle import dumps  # it also takes the functions of a script
-
         sealed = _Sealed(_build(), dumps(functools.partial(fn, *args, **kwargs)))
         return self._executor.submit(functools.partial(pickle.loads, pickle.dumps(sealed)))
 

@@ -80,6 +80,7 @@ def network_from_struct(
         dclinecost=_costs(matrices["dclinecost"]),
         extra_fields=extra_fields,
         warnings=warnings + unmodelled_warnings(extra_fields),
+        raw_source=origin.raw_source,
         **tables,
     )
     validate(network, origin, purpose)

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 
 from eciopf.cases.errors import quoted
 from eciopf.cases.network import Network
-from eciopf.cases.network.labels import LABEL_FIELDS
+from eciopf.cases.network.labels import LABEL_FIELDS, LOAD_TABLE, row_count
 from eciopf.cases.network.optional import OPTIONAL_FIELDS
 
 _EXTENSIONS = {
@@ -33,7 +33,7 @@ NAME_LISTS = {
     "branch_name": "branch",
     **dict.fromkeys(("gen_name", "gentype", "genfuel"), "gen"),
 }
-_DESCRIPTIVE = {"areas", "load_table", *NAME_LISTS, *LABEL_FIELDS}
+_DESCRIPTIVE = {"areas", "area_number", "area_name", LOAD_TABLE, *NAME_LISTS, *LABEL_FIELDS}
 
 
 def unmodelled_warnings(extra_fields: Mapping[str, object]) -> list[str]:
@@ -66,7 +66,7 @@ def name_warnings(network: Network) -> list[str]:
     """A line for each list of names that does not match its table, as after adding a row."""
     warnings = []
     for field, table in (NAME_LISTS | LABEL_FIELDS).items():
-        names, rows = network.extra_fields.get(field), len(getattr(network, table))
+        names, rows = network.extra_fields.get(field), row_count(network, table)
         if isinstance(names, list) and len(names) != rows:
             warnings.append(f"field '{field}' has {len(names)} entries for {rows} {table} rows")
     return warnings

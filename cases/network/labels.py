@@ -14,21 +14,33 @@ _KINDS = {
     "gen": ("name", "circuit", "source"),
     "branch": ("name", "circuit", "source"),
     "dcline": ("name", "source"),
+    "load": ("name", "circuit", "source"),
 }
+LOAD_TABLE = "load_table"  # the field that holds the single loads
 # Each field of labels, and the table that it describes.
 LABEL_FIELDS = {f"{table}_{kind}": table for table, kinds in _KINDS.items() for kind in kinds}
 _IDENTITY_FIELDS = {field for field in LABEL_FIELDS if not field.endswith("_name")}
+
+
+def row_count(network: Network, table: str) -> int:
+    """How many rows a table has. "load" is the table of single loads."""
+    if table != "load":
+        return len(getattr(network, table))
+    loads = network.extra_fields.get(LOAD_TABLE)
+    return len(loads) if isinstance(loads, np.ndarray) else 0
 
 
 def _field(network: Network, table: str, kind: str) -> list[object] | None:
     """A list of another length, as after a row was added, cannot be matched to the rows."""
     texts = network.extra_fields.get(f"{table}_{kind}")
     texts = [texts] if isinstance(texts, str) else texts
-    fits = isinstance(texts, list) and len(texts) == len(getattr(network, table)) > 0
+    fits = isinstance(texts, list) and len(texts) == row_count(network, table) > 0
     return texts if fits else None
 
 
 def _text(label: object) -> str:
+    """A cell array may give each row several texts, such as a unit's name, type and fuel."""
+    label = label[0] if isinstance(label, list) and label else label
     return label.strip() if isinstance(label, str) else ""
 
 

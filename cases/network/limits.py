@@ -7,11 +7,13 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
+from eciopf.cases.network.switches import joined_buses
 from eciopf.cases.network.tables import DcLines, Floats, Network
-from eciopf.cases.network.topology import Mask, in_service
+from eciopf.cases.network.topology import Mask, bus_positions, in_service
 
 _UNLIMITED_RATING = 1e10
 _FULL_TURN = 360.0
+_OPEN_BAND = (0.0, 2.0)
 
 
 class CapabilityLine(NamedTuple):
@@ -26,8 +28,66 @@ class CapabilityLine(NamedTuple):
 
 def ratings(network: Network) -> Floats:
     """Each branch's limit in MVA; infinite where RATE_A is 0, or 1e10 and up."""
-    rate = network.branch.rate_a
+    return _as_limit(network.branch.rate_a)
+
+
+def emergency_ratings(network: Network, factor: float = 1.0) -> Floats:
+    """Each branch's limit after an outage: its own if it has one, or ``factor`` times RATE_A."""
+    own = network.branch.optional("rate_emergency")
+    return np.where(np.isnan(own), factor * ratings(network), _as_limit(own))
+
+
+def _as_limit(rate: Floats) -> Floats:
     return np.where((rate > 0) & (rate < _UNLIMITED_RATING), rate, np.inf)
+
+
+def voltage_limits(
+    network: Network, running: Mask | None = None, emergency: bool = False
+) -> tuple[Floats, Floats]:
+    """Each bus's lower and upper limit in p.u., while the ``running`` units run.
+
+    By default those are the units in service. A voltage that a unit holds replaces the limits of
+    its bus, and lifts those of the buses that zero impedance joins to it.
+    """
+    bus, gen = network.bus, network.gen
+    lower, upper = bus.vmin.copy(), bus.vmax.copy()
+    if emergency:
+        for limit, column in ((lower, "vmin_emergency"), (upper, "vmax_emergency")):
+            np.copyto(limit, bus.optional(column), where=~np.isnan(bus.optional(column)))
+    if gen.v_held is None:
+        return lower, upper
+    holding = (gen.v_held != 0) & (in_service(network).gen if running is None else running)
+    rows, set_points = bus_positions(network, gen.bus[holding]), gen.vg[holding]
+    node = joined_buses(network)
+    lifted = np.isin(node, node[rows])
+    lower[lifted], upper[lifted] = _OPEN_BAND
+    # One set point at two joined buses would be the same equation twice.
+    first = np.unique(np.column_stack([node[rows], set_points]), axis=0, return_index=True)[1]
+    first = np.sort(first)[::-1]  # at one bus, the first unit decides
+    lower[rows[first]] = upper[rows[first]] = set_points[first]
+    return lower, upper
+
+
+def ramp_rates(network: Network) -> Floats:
+    """How far each unit can move in an hour, in MW; infinite where the case does not say.
+
+    The rate over the longest time counts. Some cases, such as RTS-GMLC, repeat the MW per minute
+    of RAMP_AGC in the other columns.
+    """
+    gen = network.gen
+    repeated = (gen.ramp_agc == gen.ramp_30) | (gen.ramp_agc == gen.ramp_10) & ~(gen.ramp_30 > 0)
+    return np.select(
+        [repeated & (gen.ramp_agc > 0), gen.ramp_30 > 0, gen.ramp_10 > 0, gen.ramp_agc > 0],
+        [60 * gen.ramp_agc, 2 * gen.ramp_30, 6 * gen.ramp_10, 60 * gen.ramp_agc],
+        np.inf,
+    )
+
+
+def reactive_limits(network: Network, pg: Floats) -> tuple[Floats, Floats]:
+    """QMIN and QMAX at these outputs in MW, narrowed where a unit has a least power factor."""
+    gen = network.gen
+    reach = gen.optional("q_ratio_max") * np.abs(pg)
+    return np.fmax(gen.qmin, -reach), np.fmin(gen.qmax, reach)
 
 
 def limits_current(network: Network, flow_limit: str) -> Mask:
@@ -76,13 +136,15 @@ def dc_flow_limits(line: DcLines) -> tuple[Floats, Floats]:
 
 
 def dispatchable_q_ratio(network: Network) -> Floats:
-    """Q/P of each dispatchable load that keeps its power factor; NaN for every other unit.
+    """Q/P of each unit that keeps its power factor; NaN for every other unit.
 
-    The rule needs exactly one nonzero Q limit. With none, the bounds already hold Q at 0.
+    A dispatchable load does so if it has exactly one nonzero Q limit. With none, the bounds
+    already hold Q at 0.
     """
     gen = network.gen
     ruled = (gen.pmin < 0) & (gen.pmax == 0) & ((gen.qmin == 0) != (gen.qmax == 0))
-    ratio = np.full(len(gen), np.nan)
+    ratio = gen.optional("q_ratio").copy()
+    ruled &= np.isnan(ratio)
     ratio[ruled] = (gen.qmin[ruled] + gen.qmax[ruled]) / gen.pmin[ruled]
     return ratio
 
@@ -94,8 +156,15 @@ def capability_lines(network: Network) -> list[CapabilityLine]:
         ("upper", 1.0, gen.qc1max, gen.qc2max, gen.qmax),
         ("lower", -1.0, gen.qc1min, gen.qc2min, gen.qmin),
     )
+    on, ratio = in_service(network).gen, gen.optional("q_ratio_max")
     lines = []
-    for row in np.flatnonzero((gen.pc1 < gen.pc2) & in_service(network).gen).tolist():
+    for row in np.flatnonzero(on & ~np.isnan(ratio)).tolist():
+        norm = math.hypot(ratio[row], 1.0)
+        lines += [
+            CapabilityLine(row, side, -float(ratio[row]) / norm, sign / norm, 0.0)
+            for side, sign, *_ in sides
+        ]
+    for row in np.flatnonzero(on & np.isnan(ratio) & (gen.pc1 < gen.pc2)).tolist():
         for side, sign, q1, q2, box in sides:
             slope = float((q2[row] - q1[row]) / (gen.pc2[row] - gen.pc1[row]))
             # A level line must not meet an infinite P bound: 0·inf is NaN.

@@ -17,6 +17,7 @@ class Origin:
     line_word: str = "line"
     guessed_encoding: bool = False
     warnings: list[str] = field(default_factory=list)  # what the reader left out
+    raw_source: bytes | None = None
 
     def where(self, name: str, row: int | None = None) -> str:
         """Such as ``case9.m, line 31``, for a 0-based row of the field ``name``."""

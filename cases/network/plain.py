@@ -6,22 +6,49 @@ import numpy as np
 
 from eciopf.cases.network.admittance import ideal
 from eciopf.cases.network.columns import LAYOUTS
+from eciopf.cases.network.labels import LOAD_TABLE
+from eciopf.cases.network.limits import reactive_limits, voltage_limits
+from eciopf.cases.network.loads import FIXED_GENERATION, demand, zip_shares
+from eciopf.cases.network.single_loads import single_loads
 from eciopf.cases.network.tables import PV, REFERENCE, Floats, Network
 from eciopf.cases.network.topology import Mask, bus_positions, in_service
 
 # Small enough to change voltages by about 1e-5 p.u., and large enough for MATPOWER's solvers.
 _SWITCH_REACTANCE = 1e-5
+# The optional columns that no power flow or OPF reads. MATPOWER passes over their fields.
+_DESCRIPTIVE = {
+    *FIXED_GENERATION.values(),
+    *("internal", "transformer", "vmin_emergency", "vmax_emergency", "rate_emergency"),
+    *("energy_max", "energy_min", "energy_initial"),
+    *("charge_efficiency", "discharge_efficiency", "self_discharge"),
+}
 
 
 def plain_matpower(network: Network) -> tuple[Network, list[str]]:
-    """A copy with no optional column and no zero impedance, and a warning for each change.
+    """A copy that MATPOWER can solve as we do, and a warning for each change.
 
     Wherever it can be, the equivalent is exact at the voltages in the case, so that a solved case
     stays solved. ``network`` must be valid.
     """
     plain = network.copy()
     bus, branch, line = plain.bus, plain.branch, plain.dcline
+    bus.vmin, bus.vmax = voltage_limits(network)
     changes: list[tuple[Mask, str, str]] = [
+        (
+            plain.gen.optional("v_held") != 0,
+            "gen",
+            "a voltage that a unit holds is written as both limits of its bus",
+        ),
+        (
+            _fix_power_factors(plain),
+            "gen",
+            "a power factor is written as the reactive limits at the unit's present output",
+        ),
+        (
+            _fix_converter_limits(plain),
+            "dcline",
+            "a converter's rating is written as the reactive limits at its present power",
+        ),
         (
             _move_branch_shunts(plain),
             "branch",
@@ -72,13 +99,49 @@ def plain_matpower(network: Network) -> tuple[Network, list[str]]:
         voltage[fixed] = _present_voltages(plain)[bus_positions(plain, buses[fixed])]
     for name in LAYOUTS:
         table = getattr(plain, name)
-        for column in table.optional_names():
+        for column in set(table.optional_names()) - _DESCRIPTIVE:
             setattr(table, column, None)
-    return plain, [
+    notes = [
         f"{text} ({np.count_nonzero(rows)} of {len(rows)} {table} rows)"
         for rows, table, text in changes
         if rows.any()
     ]
+    if bus.id.min() == 0:
+        _raise_bus_numbers(plain)
+        notes.append("every bus number is written 1 higher, because MATPOWER cannot use a bus 0")
+    return plain, notes
+
+
+def _raise_bus_numbers(network: Network) -> None:
+    if len(single_loads(network)):
+        network.extra_fields[LOAD_TABLE][:, 0] += 1
+    network.bus.id, network.gen.bus = network.bus.id + 1, network.gen.bus + 1
+    for table in (network.branch, network.dcline):
+        table.from_bus, table.to_bus = table.from_bus + 1, table.to_bus + 1
+
+
+def _fix_power_factors(network: Network) -> Mask:
+    gen = network.gen
+    gen.qmin, gen.qmax = reactive_limits(network, gen.pg)
+    fixed = ~np.isnan(gen.optional("q_ratio"))
+    gen.qmin[fixed] = gen.qmax[fixed] = (gen.optional("q_ratio") * gen.pg)[fixed]
+    return fixed | ~np.isnan(gen.optional("q_ratio_max"))
+
+
+def _fix_converter_limits(network: Network) -> Mask:
+    line, changed = network.dcline, np.zeros(len(network.dcline), dtype=bool)
+    for end, buses, power, lower, upper in (
+        ("from", line.from_bus, line.pf, line.qminf, line.qmaxf),
+        ("to", line.to_bus, line.pt, line.qmint, line.qmaxt),
+    ):
+        vm = _present_voltages(network)[bus_positions(network, buses)]
+        rating = np.fmin(line.optional(f"smax_{end}"), line.optional(f"imax_{end}") * vm)
+        reach = np.sqrt(np.maximum(rating**2 - power**2, 0))
+        rated = ~np.isnan(rating)
+        for limit in (lower, upper):
+            limit[rated] = np.clip(limit, -reach, reach)[rated]
+        changed |= rated
+    return changed
 
 
 def _present_voltages(network: Network) -> Floats:
@@ -110,13 +173,25 @@ def _average_impedances(network: Network) -> Mask:
 def _fix_loads(network: Network) -> Mask:
     """A constant current becomes the power and the impedance with the same value and slope."""
     bus, vm = network.bus, _present_voltages(network)
-    changed = np.zeros(len(bus), dtype=bool)
-    for name, load, shunt, sign in (("pd", bus.pd, bus.gs, 1), ("qd", bus.qd, bus.bs, -1)):
-        current, impedance = bus.optional(f"{name}_current"), bus.optional(f"{name}_impedance")
-        rows = (load != 0) & ((current != 0) | (impedance != 0))
-        shunt[rows] += (sign * load * (impedance + current / (2 * vm)))[rows]
-        load[rows] *= (1 - impedance - current + current * vm / 2)[rows]
-        changed |= rows
+    changed, loads = np.zeros(len(bus), dtype=bool), single_loads(network)
+    for name, shunt, sign in (("pd", bus.gs, 1), ("qd", bus.bs, -1)):
+        generation = FIXED_GENERATION[name]
+        for part, drawn in ((name, demand(bus, name)), (generation, -bus.optional(generation))):
+            current, impedance = drawn * zip_shares(bus, part)
+            shunt += sign * (impedance + current / (2 * vm))
+            moved = impedance + current * (1 - vm / 2)
+            setattr(bus, name, getattr(bus, name) - moved)
+            if part == generation and moved.any():
+                setattr(bus, part, moved - drawn)
+            changed |= (current != 0) | (impedance != 0)
+    if changed.any() and len(loads):
+        constant = [
+            getattr(loads, name) - getattr(loads, f"{name}_impedance") - current / 2
+            for name, current in (("pd", loads.pd_current), ("qd", loads.qd_current))
+        ]
+        network.extra_fields[LOAD_TABLE] = np.column_stack(
+            [loads.bus, *constant, np.zeros((len(loads), 4)), loads.generates]
+        )
     return changed
 
 

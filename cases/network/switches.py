@@ -176,6 +176,12 @@ def nodes(network: Network, topo: Topology) -> Ints:
     return Forest(network, rows).root if len(rows) else np.arange(len(network.bus))
 
 
+def joined_buses(network: Network) -> Ints:
+    """As ``nodes``, for all the branches of zero impedance that are in service."""
+    rows = np.flatnonzero(ideal(network) & in_service(network).branch)
+    return Forest(network, rows).root if len(rows) else np.arange(len(network.bus))
+
+
 def contradictions(network: Network) -> Mask:
     """The branches that close a loop of zero impedance around which the ratios do not cancel."""
     found = np.zeros(len(network.branch), dtype=bool)

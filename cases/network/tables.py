@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 import math
 from dataclasses import dataclass, field, fields
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -17,7 +17,8 @@ PQ, PV, REFERENCE, ISOLATED = 1, 2, 3, 4
 PIECEWISE, POLYNOMIAL = 1, 2
 
 # An optional column is one that MATPOWER lacks. While it is None, every row has its default.
-_ZERO, _NAN = {"default": 0.0}, {"default": math.nan}
+_ZERO, _ONE, _NAN = {"default": 0.0}, {"default": 1.0}, {"default": math.nan}
+_MINUS_ONE = {"default": -1.0}
 
 
 @dataclass(eq=False)
@@ -49,6 +50,10 @@ class Table:
             return np.full(len(self), self.__dataclass_fields__[name].metadata["default"])
         return column
 
+    def copy(self) -> Self:
+        """A table that shares no column with this one."""
+        return copy.deepcopy(self)
+
 
 @dataclass(eq=False)
 class Buses(Table):
@@ -65,16 +70,32 @@ class Buses(Table):
     zone: Floats
     vmax: Floats
     vmin: Floats
-    # The shares of the load at 1 p.u. that draw a constant current, or are a constant impedance.
+    # The shares of the demand at 1 p.u. that draw a constant current, or are a constant impedance.
     pd_current: Floats | None = field(default=None, kw_only=True, metadata=_ZERO)
     pd_impedance: Floats | None = field(default=None, kw_only=True, metadata=_ZERO)
     qd_current: Floats | None = field(default=None, kw_only=True, metadata=_ZERO)
     qd_impedance: Floats | None = field(default=None, kw_only=True, metadata=_ZERO)
+    # The fixed generation that pd and qd are net of, and its own shares.
+    pg_fixed: Floats | None = field(default=None, kw_only=True, metadata=_ZERO)
+    qg_fixed: Floats | None = field(default=None, kw_only=True, metadata=_ZERO)
+    pg_fixed_current: Floats | None = field(default=None, kw_only=True, metadata=_ZERO)
+    pg_fixed_impedance: Floats | None = field(default=None, kw_only=True, metadata=_ZERO)
+    qg_fixed_current: Floats | None = field(default=None, kw_only=True, metadata=_ZERO)
+    qg_fixed_impedance: Floats | None = field(default=None, kw_only=True, metadata=_ZERO)
     # The range of a switched shunt, as the whole of Bs. Uneven steps are a row of `bs_levels`.
     bs_min: Floats | None = field(default=None, kw_only=True, metadata=_NAN)
     bs_max: Floats | None = field(default=None, kw_only=True, metadata=_NAN)
     bs_step: Floats | None = field(default=None, kw_only=True, metadata=_NAN)
     bs_levels: Floats | None = field(default=None, kw_only=True, metadata=_NAN)
+    # The bus whose voltage the switched shunt keeps within a band.
+    bs_bus: Floats | None = field(default=None, kw_only=True, metadata=_NAN)
+    bs_vmin: Floats | None = field(default=None, kw_only=True, metadata=_NAN)
+    bs_vmax: Floats | None = field(default=None, kw_only=True, metadata=_NAN)
+    # The voltage limits after an outage.
+    vmin_emergency: Floats | None = field(default=None, kw_only=True, metadata=_NAN)
+    vmax_emergency: Floats | None = field(default=None, kw_only=True, metadata=_NAN)
+    # Nonzero where the bus exists only in the model, as a transformer's star point does.
+    internal: Floats | None = field(default=None, kw_only=True, metadata=_ZERO)
 
     def __len__(self) -> int:
         return len(self.id)
@@ -108,6 +129,18 @@ class Generators(Table):
     q_share: Floats | None = field(default=None, kw_only=True, metadata=_NAN)
     # Nonzero where, in a power flow, the unit injects its QG and holds no voltage.
     q_fixed: Floats | None = field(default=None, kw_only=True, metadata=_ZERO)
+    # Nonzero where, while it runs, the unit holds its bus at VG in an OPF too.
+    v_held: Floats | None = field(default=None, kw_only=True, metadata=_ZERO)
+    # A fixed power factor, as Q/P, and a least power factor, as the largest |Q|/P.
+    q_ratio: Floats | None = field(default=None, kw_only=True, metadata=_NAN)
+    q_ratio_max: Floats | None = field(default=None, kw_only=True, metadata=_NAN)
+    # A unit with an energy_max is storage. Energies are in MWh, and self-discharge is per hour.
+    energy_max: Floats | None = field(default=None, kw_only=True, metadata=_NAN)
+    energy_min: Floats | None = field(default=None, kw_only=True, metadata=_ZERO)
+    energy_initial: Floats | None = field(default=None, kw_only=True, metadata=_NAN)
+    charge_efficiency: Floats | None = field(default=None, kw_only=True, metadata=_ONE)
+    discharge_efficiency: Floats | None = field(default=None, kw_only=True, metadata=_ONE)
+    self_discharge: Floats | None = field(default=None, kw_only=True, metadata=_ZERO)
 
     def __len__(self) -> int:
         return len(self.bus)
@@ -148,6 +181,20 @@ class Branches(Table):
     shift_min: Floats | None = field(default=None, kw_only=True, metadata=_NAN)
     shift_max: Floats | None = field(default=None, kw_only=True, metadata=_NAN)
     shift_step: Floats | None = field(default=None, kw_only=True, metadata=_NAN)
+    # Nonzero where the tap changer is on the to winding: see ``taps``.
+    tap_to_side: Floats | None = field(default=None, kw_only=True, metadata=_ZERO)
+    # The bus whose voltage the tap keeps within a band, and +1 if a higher tap raises it.
+    tap_bus: Floats | None = field(default=None, kw_only=True, metadata=_NAN)
+    tap_vmin: Floats | None = field(default=None, kw_only=True, metadata=_NAN)
+    tap_vmax: Floats | None = field(default=None, kw_only=True, metadata=_NAN)
+    tap_direction: Floats | None = field(default=None, kw_only=True, metadata=_MINUS_ONE)
+    # The band within which the phase shifter keeps the MW at the from end.
+    shift_pmin: Floats | None = field(default=None, kw_only=True, metadata=_NAN)
+    shift_pmax: Floats | None = field(default=None, kw_only=True, metadata=_NAN)
+    # The rating after an outage.
+    rate_emergency: Floats | None = field(default=None, kw_only=True, metadata=_NAN)
+    # A number that the legs of one transformer share.
+    transformer: Floats | None = field(default=None, kw_only=True, metadata=_NAN)
 
     def __len__(self) -> int:
         return len(self.from_bus)
@@ -175,6 +222,11 @@ class DcLines(Table):
     # Nonzero where, in a power flow, an end injects its QF or QT and holds no voltage.
     q_fixed_from: Floats | None = field(default=None, kw_only=True, metadata=_ZERO)
     q_fixed_to: Floats | None = field(default=None, kw_only=True, metadata=_ZERO)
+    # Each converter's limit on its apparent power, and on its current as MVA at 1 p.u.
+    smax_from: Floats | None = field(default=None, kw_only=True, metadata=_NAN)
+    smax_to: Floats | None = field(default=None, kw_only=True, metadata=_NAN)
+    imax_from: Floats | None = field(default=None, kw_only=True, metadata=_NAN)
+    imax_to: Floats | None = field(default=None, kw_only=True, metadata=_NAN)
 
     def __len__(self) -> int:
         return len(self.from_bus)
@@ -216,6 +268,7 @@ class Network:
         name: What messages and results call the case.
         extra_fields: The case's other fields, such as ``bus_name``.
         warnings: What the source holds and eciopf does not model, or found doubtful.
+        raw_source: The RAW file that the case came from, so that writing keeps its records.
     """
 
     base_mva: float
@@ -228,6 +281,7 @@ class Network:
     name: str = "case"
     extra_fields: dict[str, Any] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
+    raw_source: bytes | None = field(default=None, repr=False)
 
     def copy(self) -> Network:
         """Copy the network.

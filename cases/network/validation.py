@@ -13,7 +13,9 @@ from eciopf.cases.errors import CaseError
 from eciopf.cases.network.admittance import ideal, is_zero
 from eciopf.cases.network.columns import COST_COLUMNS, COST_TABLES, LAYOUTS
 from eciopf.cases.network.costs import breakpoints
+from eciopf.cases.network.elements import storage_units
 from eciopf.cases.network.limits import angle_limits, dispatchable_q_ratio
+from eciopf.cases.network.loads import FIXED_GENERATION
 from eciopf.cases.network.origin import Origin
 from eciopf.cases.network.switches import contradictions
 from eciopf.cases.network.tables import (
@@ -61,12 +63,14 @@ def validate(network: Network, origin: Origin | None = None, purpose: Purpose = 
         _check_dc_lines(report, on.dcline)
         if purpose in ("all", "power_flow", "q_limits"):
             _check_set_points(report, on, unused_too=purpose == "all")
+            _check_regulators(report, on)
         if optimised or purpose == "q_limits":
             _check_reactive_limits(report, on)
         if optimised:
             _check_limits(report, on)
             _check_capabilities(report, on.gen)
             _check_ranges(report, on)
+            _check_storage(report, on.gen)
             _check_costs(report, "gencost", on.gen, blocks=(1, 2))
             _check_costs(report, "dclinecost", on.dcline, blocks=(1,))
         report.finish()
@@ -151,6 +155,16 @@ class _Report:
             unknown = ~np.isin(self.column(name, label), self.network.bus.id)
             self.values(name, label, unknown, "which is not in the bus table")
 
+    def optional_buses(self, name: str, label: str, on: Mask) -> None:
+        numbers = self.column(name, label)
+        unknown = on & ~np.isnan(numbers) & ~np.isin(numbers, self.network.bus.id)
+        self.values(name, label, unknown, "which is not in the bus table")
+
+    def not_negative(self, name: str, labels: str, on: Mask) -> None:
+        """For optional columns, in which NaN means that there is no value."""
+        for label in labels.split():
+            self.values(name, label, on & (self.column(name, label) < 0), "but must be 0 or more")
+
     def _element(self, name: str, row: int) -> str:
         table = getattr(self.network, name)
         if name == "bus":
@@ -219,16 +233,17 @@ def _check_buses(report: _Report, on: Mask) -> None:
     known_type = np.isin(bus.type, (PQ, PV, REFERENCE, ISOLATED))
     report.values("bus", "BUS_TYPE", ~known_type, "but must be 1, 2, 3 or 4")
     report.finite("bus", "PD QD GS BS pd_current pd_impedance qd_current qd_impedance", on)
+    for column in FIXED_GENERATION.values():
+        report.finite("bus", f"{column} {column}_current {column}_impedance", on)
+    report.finite("bus", "internal", True)
     report.finite("bus", "VA", bus.type == REFERENCE)
 
 
 def _check_generators(report: _Report, on: Mask) -> None:
-    gen = report.network.gen
     report.known_buses("gen", "GEN_BUS")
     report.finite("gen", "GEN_STATUS", True)
-    remote = gen.optional("regulated_bus")
-    unknown = on & ~np.isnan(remote) & ~np.isin(remote, report.network.bus.id)
-    report.values("gen", "regulated_bus", unknown, "which is not in the bus table")
+    report.optional_buses("gen", "regulated_bus", on)
+    report.finite("gen", "v_held", on)
 
 
 def _check_set_points(report: _Report, on: InService, unused_too: bool) -> None:
@@ -269,6 +284,12 @@ def _check_limits(report: _Report, on: InService) -> None:
     limited = on.branch & ~((lower == -np.inf) & (upper == np.inf))
     report.bounds("branch", "ANGMIN", "ANGMAX", limited)
     report.bounds("dcline", "PMIN", "PMAX", on.dcline)
+    report.not_negative("dcline", "smax_from smax_to imax_from imax_to", on.dcline)
+    report.not_negative("branch", "rate_emergency", on.branch)
+    report.not_negative("bus", "vmin_emergency vmax_emergency", on.bus)
+    gen = report.network.gen
+    unusable = on.gen & (gen.optional("v_held") != 0) & ~((gen.vg > 0) & (gen.vg < np.inf))
+    report.values("gen", "VG", unusable, "but a voltage that is held must be a positive number")
 
 
 def _check_ranges(report: _Report, on: InService) -> None:
@@ -278,12 +299,38 @@ def _check_ranges(report: _Report, on: InService) -> None:
         unset = np.isnan(report.column(name, low)) & np.isnan(report.column(name, high))
         given = getattr(on, name) & ~unset
         report.bounds(name, low, high, given)
-        report.values(name, step, given & (report.column(name, step) < 0), "but must be 0 or more")
+        report.not_negative(name, step, given)
+
+
+def _check_regulators(report: _Report, on: InService) -> None:
+    """What tap changers, phase shifters and switched shunts regulate."""
+    for name, device in (("branch", "tap"), ("bus", "bs")):
+        regulating = getattr(on, name) & ~np.isnan(report.column(name, f"{device}_bus"))
+        report.optional_buses(name, f"{device}_bus", regulating)
+        report.bounds(name, f"{device}_vmin", f"{device}_vmax", regulating)
+    banded = on.branch & ~np.isnan(report.column("branch", "shift_pmin"))
+    report.bounds("branch", "shift_pmin", "shift_pmax", banded)
+
+
+def _check_storage(report: _Report, on: Mask) -> None:
+    stores = on & storage_units(report.network)
+    report.not_negative("gen", "energy_max energy_initial", stores)
+    report.bounds("gen", "energy_min", "energy_max", stores)
+    for label in ("charge_efficiency", "discharge_efficiency"):
+        share = report.column("gen", label)
+        bad = stores & ~((share > 0) & (share <= 1))
+        report.values("gen", label, bad, "but must be above 0 and at most 1")
+    loss = report.column("gen", "self_discharge")
+    bad = stores & ~((loss >= 0) & (loss < 1))
+    report.values("gen", "self_discharge", bad, "but must be a share per hour, from 0 to below 1")
 
 
 def _check_capabilities(report: _Report, on: Mask) -> None:
     gen = report.network.gen
     report.finite("gen", "PC1 PC2", on)
+    report.not_negative("gen", "q_ratio_max", on)
+    for label in ("q_ratio", "q_ratio_max"):
+        report.finite("gen", label, on & ~np.isnan(gen.optional(label)))
     load = (gen.pmin < 0) & (gen.pmax == 0) & ((gen.qmin == 0) != (gen.qmax == 0))
     report.rows(
         "gen",

@@ -49,7 +49,11 @@ def read_bytes(path: PathLike) -> bytes:
 
 def read_text(path: PathLike) -> tuple[str, bool]:
     """A file's text, and whether its encoding is a guess (Windows-1252, for want of a mark)."""
-    data = read_bytes(path)
+    return decode_text(read_bytes(path), path)
+
+
+def decode_text(data: bytes, path: PathLike) -> tuple[str, bool]:
+    """As ``read_text``, for the bytes of the file at ``path``."""
     encoding = next((name for mark, name in _MARKS if data.startswith(mark)), _unmarked(data))
     guessed = False
     try:

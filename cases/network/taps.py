@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 from eciopf.cases.network.tables import Floats, Network
 
 _IMPEDANCES = ("r", "x", "r_asym", "x_asym")
-_ADMITTANCES = ("b", "g", "b_asym", "g_asym")
+_ADMITTANCES = ("b", "g", "b_asym", "g_asym", "b_to", "g_to")
 
 
 def tap_positions(network: Network, row: int) -> Floats | None:

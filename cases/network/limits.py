@@ -26,6 +26,19 @@ class CapabilityLine(NamedTuple):
     bound: float
 
 
+class ConverterLimit(NamedTuple):
+    """|S| ≤ ``mva`` at an end of the DC line in 0-based row ``line``, or |S|/|V| on the current."""
+
+    line: int
+    end: Literal["from", "to"]
+    on_current: bool
+    mva: float
+
+    @property
+    def key(self) -> tuple[int, str]:
+        return self.line + 1, f"{'imax' if self.on_current else 'smax'}_{self.end}"
+
+
 def ratings(network: Network) -> Floats:
     """Each branch's limit in MVA; infinite where RATE_A is 0, or 1e10 and up."""
     return _as_limit(network.branch.rate_a)
@@ -133,6 +146,20 @@ def dc_flow_limits(line: DcLines) -> tuple[Floats, Floats]:
             for limit in (line.pmin, line.pmax)
         )
     return lower, upper
+
+
+def converter_limits(network: Network) -> list[ConverterLimit]:
+    """The ratings of the converters in service."""
+    ends: tuple[Literal["from", "to"], ...] = ("from", "to")
+    return [
+        ConverterLimit(row, end, kind == "imax", float(column[row]))
+        for end in ends
+        for kind in ("smax", "imax")
+        if (column := getattr(network.dcline, f"{kind}_{end}")) is not None
+        for row in np.flatnonzero(
+            in_service(network).dcline & (_as_limit(column) < np.inf)
+        ).tolist()
+    ]
 
 
 def dispatchable_q_ratio(network: Network) -> Floats:

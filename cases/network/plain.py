@@ -135,7 +135,8 @@ def _fix_converter_limits(network: Network) -> Mask:
         ("to", line.to_bus, line.pt, line.qmint, line.qmaxt),
     ):
         vm = _present_voltages(network)[bus_positions(network, buses)]
-        rating = np.fmin(line.optional(f"smax_{end}"), line.optional(f"imax_{end}") * vm)
+        limits = np.array([line.optional(f"smax_{end}"), line.optional(f"imax_{end}") * vm])
+        rating = np.fmin(*np.where(limits > 0, limits, np.nan))
         reach = np.sqrt(np.maximum(rating**2 - power**2, 0))
         rated = ~np.isnan(rating)
         for limit in (lower, upper):

@@ -24,15 +24,12 @@ from eciopf.models.formulation.eci import declare_eci_network
 from eciopf.models.formulation.objectives import declare_objective
 from eciopf.models.formulation.partition import declare_partition
 from eciopf.models.formulation.polar import declare_polar_network
-from eciopf.models.formulation.spec import holds_opf, is_near_an_opf, make_spec, with_voltage_bands
+from eciopf.models.formulation.spec import holds_opf, make_spec, with_voltage_bands
 from eciopf.models.start.points import set_start
 from eciopf.solvers.garbage import paused_gc
 from eciopf.solvers.patterns.family import declared_in
-from eciopf.solvers.patterns.rules import trace_rules
 
 _NETWORKS = {"eci": declare_eci_network, "polar": declare_polar_network}
-
-trace_rules(is_near_an_opf)
 
 
 def declare_opf(

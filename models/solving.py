@@ -17,7 +17,7 @@ from eciopf.models.diagnosis.starts import Point, Starts
 from eciopf.models.formulation.block import Customize, OpfModel
 from eciopf.models.formulation.spec import spec_of
 from eciopf.models.opf import build_opf
-from eciopf.models.results.from_model import read_solution
+from eciopf.models.results.from_model import read_solutions
 from eciopf.models.results.solution import Solution
 from eciopf.models.results.wording import in_users_terms
 from eciopf.models.solver_choice import Deadline, Tee, make_solver, restart_options
@@ -102,7 +102,7 @@ def solve_opf(
     spec_of(model)
     verdict = solve_model(model, plugin, options=options, tee=tee, diagnose=diagnose)
     del plugin  # it holds the compilation and the factors, whose memory the solution can use
-    return verdict.attach(read_solution(model))
+    return verdict.attach(*read_solutions(model, [model]))
 
 
 def solve_model(

@@ -94,6 +94,8 @@ def round_to_steps(
         return rounding.run()
     finally:
         rounding.release(rounding.controls)
+        if record := last_solve(model):  # its verdict is one on the steps, which were held
+            record.problem.accept_bounds()
 
 
 def fix_steps(model: BlockData) -> None:

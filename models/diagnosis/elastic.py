@@ -9,7 +9,6 @@ from itertools import filterfalse
 from typing import NamedTuple
 
 import numpy as np
-from pyomo.contrib.solver.common.solution_loader import SolutionLoader
 from pyomo.core import (
     Block,
     Constraint,
@@ -40,6 +39,7 @@ from eciopf.models.formulation.block import OpfBlock, Term
 from eciopf.models.results.state import read_point
 from eciopf.models.results.verification import Check, checks, element_name
 from eciopf.models.results.wording import is_part_of_opf, quantity, words_for
+from eciopf.solvers.plugins.result_loader import ResultLoader
 
 # Sets of slacks. An injection is the last resort, for an island that nothing else can balance.
 CONSTRAINTS, LIMITS, SHEDDING, INJECTION = "constraints", "limits", "shedding", "injection"
@@ -162,7 +162,7 @@ class ElasticModel:
             found.setdefault(finding._replace(amount=0.0), finding)
         return list(found.values())
 
-    def obstacles(self, solution: SolutionLoader) -> list[Finding]:
+    def obstacles(self, solution: ResultLoader) -> list[Finding]:
         """The user's constraints and bounds whose multipliers say that they hurt, worst first."""
         duals, reduced_costs = solution.get_duals(), solution.get_reduced_costs()
         # A multiplier is the change of the violation as its bound rises.

@@ -11,10 +11,9 @@ from typing import TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
-from pyomo.core import Constraint, Expression, Param, Reals, Var
-from pyomo.core.base.set import SetData
+from pyomo.core import Constraint, Expression, Param, Var
 
-from eciopf.cases.network import Floats, Ints
+from eciopf.cases.network import Ints
 from eciopf.solvers import pyomo_internals
 from eciopf.solvers.patterns.columns import Column, column_of, replaced, sum_by
 
@@ -38,12 +37,6 @@ def plus_at(column: Column, places: Ints, terms: Column) -> Column:
 
 def constraints(relations: Mapping[_Index, object]) -> Constraint:
     return Constraint(list(relations), rule=relations)
-
-
-def parameters(index: SetData, values: Floats) -> Param:
-    component = Param(index, mutable=True, within=Reals)
-    pyomo_internals.fill_parameters(component, values.tolist())
-    return component
 
 
 def bounded_variables(index: Iterable[Hashable], lower: ArrayLike, upper: ArrayLike) -> Var:

@@ -12,6 +12,7 @@ from eciopf.cases.network.costs import polynomial, segments
 from eciopf.models.formulation.block import OpfBlock, Term
 from eciopf.models.formulation.components import constraints
 from eciopf.models.formulation.spec import Spec
+from eciopf.solvers.pyomo_internals import members_of
 
 
 def priced_outputs(spec: Spec) -> Iterator[tuple[str, int, Costs, int]]:
@@ -70,5 +71,5 @@ def declare_cost(block: OpfBlock, spec: Spec) -> None:
 
 def declare_losses(block: OpfBlock, spec: Spec) -> None:
     """``losses`` in MW: the active power that the branches absorb."""
-    flows = SumExpression([*block.p_from.values(), *block.p_to.values()])
+    flows = SumExpression(members_of(block.p_from) + members_of(block.p_to))
     block.losses = Expression(expr=spec.network.base_mva * flows)

@@ -12,10 +12,11 @@ from eciopf.cases.network.limits import capability_lines, dc_flow_limits, dispat
 from eciopf.cases.network.loads import zip_shares
 from eciopf.cases.network.topology import bus_positions
 from eciopf.models.formulation.block import OpfBlock, Term
-from eciopf.models.formulation.components import bounded_variables, constraints, members, parameters
+from eciopf.models.formulation.components import bounded_variables, constraints, members
 from eciopf.models.formulation.spec import Spec, supplied_buses
 from eciopf.solvers.patterns.columns import Column, sum_by
 from eciopf.solvers.patterns.family import expressions_over
+from eciopf.solvers.pyomo_internals import new_parameters
 
 
 def declare_sets(block: OpfBlock, spec: Spec) -> None:
@@ -47,7 +48,7 @@ def declare_loads(block: OpfBlock, spec: Spec) -> None:
     """``p_demand`` and ``q_demand`` are what the balances see: users add their devices there."""
     bus, base = spec.network.bus, spec.network.base_mva
     for name, column in (("p", bus.pd), ("q", bus.qd)):
-        load = parameters(block.buses, column[spec.bus_rows] / base)
+        load = new_parameters(block.buses, column[spec.bus_rows] / base)
         block.add_component(f"{name}d", load)
         demand = expressions_over(block.buses, members(load))
         block.add_component(f"{name}_demand", demand)

@@ -6,8 +6,6 @@ from collections.abc import Collection, Hashable, Mapping
 from dataclasses import dataclass, field, replace
 
 import numpy as np
-from pyomo.core import Block
-from pyomo.core.base.block import BlockData
 
 from eciopf.cases import CaseError, Network
 from eciopf.cases.network import ISOLATED, Ints
@@ -146,16 +144,6 @@ def _energised_topology(network: Network) -> tuple[Topology, list[str]]:
 
 def holds_opf(block: object) -> bool:
     return isinstance(getattr(block, "spec", None), Spec)
-
-
-def is_near_an_opf(block: BlockData) -> bool:
-    """Whether the block is an OPF, lies inside one, or holds OPFs directly."""
-    children = block.component_map(Block).values()
-    if any(holds_opf(next(iter(child.values()), None)) for child in children):
-        return True
-    while block is not None and not holds_opf(block):
-        block = block.parent_block()
-    return block is not None
 
 
 def spec_of(block: object) -> Spec:

@@ -33,7 +33,7 @@ from eciopf.models.results.tables import control_settings, total_cost
 from eciopf.models.results.wording import in_users_terms
 from eciopf.solvers import Status
 from eciopf.solvers.garbage import paused_gc
-from eciopf.solvers.plugins.last_solve import SolveRecord, last_solve
+from eciopf.solvers.plugins.last_solve import SolveRecord, last_solve, solved_blocks
 
 SOLVER_NAMES = {"pcipa": "pcipa", "pcipa_decoupled": "pcipa-decoupled", "eciopf_ipopt": "ipopt"}
 # Pyomo's termination conditions, in its legacy and its new spelling.
@@ -61,39 +61,53 @@ def read_solution(block: OpfBlock, results: Results | SolverResults | None = Non
             only "feasible".
 
     Returns:
-        The solution. Its prices are NaN, with a warning, if the duals on the model do not belong
-        to its values and its objective.
+        The solution. It is not "optimal" if the model has changed since it was solved. Its prices
+        are NaN, with a warning, if the duals on the model do not belong to its values and its
+        objective.
 
     Raises:
         CaseError: The block holds no OPF, or has lost a component that the results need.
     """
     with paused_gc(), np.errstate(all="ignore"):
-        return _read(block, last_solve(block), results)
+        change = None
+        for solved, record in solved_blocks(block):
+            if (change := record.problem.change_in(solved)) is None:
+                if not record.loader.has_filled_suffixes:  # Pyomo's load_from fills only the top's
+                    record.loader.load_import_suffixes()
+                return _read(block, record, None)
+        return _read(block, None, None if change else results, change)
 
 
 def read_solutions(model: BlockData, blocks: Iterable[OpfBlock]) -> list[Solution]:
-    """``read_solution`` for many blocks of one model, whose values are checked only once."""
+    """``read_solution`` for blocks of a model that has not been changed since it was solved."""
     record = last_solve(model)
     with paused_gc(), np.errstate(all="ignore"):
         return [_read(block, record if block.active else None, None) for block in blocks]
 
 
 def _read(
-    block: OpfBlock, record: SolveRecord | None, results: Results | SolverResults | None
+    block: OpfBlock,
+    record: SolveRecord | None,
+    results: Results | SolverResults | None,
+    change: str | None = None,
 ) -> Solution:
+    """``change`` says how the model differs from the one whose solve left the values."""
     began = time.perf_counter()
     spec = spec_of(block)
     require_components(block, spec)
     objective = active_objective(block)
-    if record and objective is not None and objective.expr is not record.objective_expression:
-        record = None
     sense = 1.0 if objective is None or objective.is_minimizing() else -1.0
+    outdated = f"the model has changed since its solve ({change}); solve it again" if change else ""
     network, point = network_as_solved(block, spec), read_point(block, spec)
-    multipliers = Multipliers(block, spec, point, sense, ours=record is not None)
+    multipliers = Multipliers(block, spec, point, sense, ours=record is not None, doubt=outdated)
     tables, worst, binding, notes = Examiner(block, sense).examine(network, point, multipliers)
     prices = tables["bus"]["lmp_p"]
     tables["bus"] |= price_parts(network, spec.topo, point, prices, loss_price(objective, block))
     status, message = _verdict(record, results, worst)
+    if outdated:
+        message = (
+            f"{message}; {outdated}" if status == "unverified" else f"feasible, but {outdated}"
+        )
     if status in ("optimal", "feasible") and (off := between_steps(block)):
         status = "unverified"
         message = (

@@ -13,7 +13,7 @@ from eciopf.cases.network.admittance import Complexes
 from eciopf.models.formulation.block import OpfBlock
 from eciopf.models.formulation.spec import Spec
 from eciopf.models.results.state import spread
-from eciopf.models.results.stationarity import Sign, Suffixes, sign_of_duals, suffixes_of
+from eciopf.models.results.stationarity import Suffixes, fitting_duals, suffixes_of
 from eciopf.models.results.verification import Check, OperatingPoint
 from eciopf.solvers.pyomo_internals import members_at, suffix_values
 
@@ -24,16 +24,22 @@ class Multipliers:
     """The duals of one OPF block; NaN where the solver left none, or none that can be trusted.
 
     ``sense`` is −1 to maximise. ``ours`` says that one of eciopf's solvers left the duals, so that
-    their sign is known.
+    their sign is known. ``doubt`` is a reason to take none of them.
     """
 
     def __init__(
-        self, block: OpfBlock, spec: Spec, point: OperatingPoint, sense: float, ours: bool
+        self,
+        block: OpfBlock,
+        spec: Spec,
+        point: OperatingPoint,
+        sense: float,
+        ours: bool,
+        doubt: str = "",
     ) -> None:
         self._block, self._spec, self._point, self._sense = block, spec, point, sense
-        suffixes = suffixes_of(block)
-        is_known = ours or not len(suffixes.dual)
-        self._sign, doubt = Sign(1.0) if is_known else sign_of_duals(block, suffixes)
+        suffixes, self._sign = suffixes_of(block)[0], 1.0
+        if not (ours or doubt) and len(suffixes.dual):
+            suffixes, self._sign, doubt = fitting_duals(block)
         self._dual, self._at_lower, self._at_upper = Suffixes({}, {}, {}) if doubt else suffixes
         self.warnings = [f"there are no prices: {doubt}"] if doubt else []
 

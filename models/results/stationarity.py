@@ -22,8 +22,8 @@ from eciopf.cases.network import Floats
 from eciopf.solvers import ModelError
 from eciopf.solvers.autodiff.nlp import CompiledNLP
 
-# The wrong sign leaves twice the gradient, so the share that the right one may leave can be large.
-_MISFIT, _NOISE = 0.05, 1e-5
+# The share of the gradient that duals may leave unexplained. Those of another solve leave more.
+_MISFIT, _NOISE = 1e-3, 1e-5
 _AT_BOUND = 1e-3
 
 
@@ -35,59 +35,67 @@ class Suffixes(NamedTuple):
     at_upper: Mapping[ComponentData, float]
 
 
-class Sign(NamedTuple):
-    """``factor`` turns a dual into the objective's change per unit rise of the bound.
+class Duals(NamedTuple):
+    """``sign`` turns a dual into the objective's change per unit rise of the bound.
 
-    It is NaN if the sign cannot be told, and ``doubt`` then says why.
+    It is NaN if the duals fit neither way, and ``doubt`` then says why.
     """
 
-    factor: float
+    suffixes: Suffixes
+    sign: float
     doubt: str = ""
 
 
 # The last answer for each model, so that reading its many blocks compiles it only once.
-_KNOWN: WeakKeyDictionary[BlockData, tuple[int, Sign]] = WeakKeyDictionary()
+_KNOWN: WeakKeyDictionary[BlockData, dict[int, tuple[float, float, str]]] = WeakKeyDictionary()
 
 
-def suffixes_of(block: BlockData) -> Suffixes:
-    """The filled Suffixes of a block, or of the nearest one around it that has them."""
-    return Suffixes(*(_nearest(block, name) for name in ("dual", "ipopt_zL_out", "ipopt_zU_out")))
-
-
-def _nearest(block: BlockData | None, name: str) -> Mapping[ComponentData, float]:
+def suffixes_of(block: BlockData | None) -> list[Suffixes]:
+    """The filled Suffixes of a block and of those around it, the nearest first; else empty ones."""
+    found = []
     while block is not None:
-        suffix = block.component(name)
-        if isinstance(suffix, Suffix) and len(suffix):
-            return suffix
+        named = (block.component(name) for name in ("dual", "ipopt_zL_out", "ipopt_zU_out"))
+        suffixes = Suffixes(*(s if isinstance(s, Suffix) else ComponentMap() for s in named))
+        found += [suffixes] if len(suffixes.dual) else []
         block = block.parent_block()
-    return ComponentMap()
+    return found or [Suffixes(ComponentMap(), ComponentMap(), ComponentMap())]
 
 
-def sign_of_duals(block: BlockData, suffixes: Suffixes) -> Sign:
-    """The solve that left the duals may have been of the block, or of any one around it."""
-    sign = Sign(np.nan, "the model has no active objective to check its duals against")
+def fitting_duals(block: BlockData) -> Duals:
+    """The duals that fit the block's values best.
+
+    The solve may have been of the block, or of any one around it. Other solvers fill only the
+    Suffixes of the block that they solve, so the others may be left from an earlier solve.
+    """
+    candidates = suffixes_of(block)
+    best = Duals(
+        candidates[0], np.nan, "the model has no active objective to check its duals against"
+    )
     solved: BlockData | None = block
-    while solved is not None and sign.doubt:
+    while solved is not None and best.doubt:
         if objectives := list(solved.component_data_objects(Objective, active=True)):
-            state = hash(
-                (
-                    *((id(objective.expr), objective.sense) for objective in objectives),
-                    *(variable.value for variable in solved.component_data_objects(Var)),
-                    *suffixes.dual.values(),
-                )
+            state = (
+                *((id(objective.expr), objective.sense) for objective in objectives),
+                *(variable.value for variable in solved.component_data_objects(Var)),
             )
-            if solved not in _KNOWN or _KNOWN[solved][0] != state:
-                _KNOWN[solved] = state, _fitting_sign(solved, suffixes)
-            sign = _KNOWN[solved][1]
+            keys = [hash((state, *suffixes.dual.values())) for suffixes in candidates]
+            known = _KNOWN.get(solved, {})
+            _KNOWN[solved] = fits = {
+                key: known.get(key) or _fit(solved, suffixes)
+                for key, suffixes in zip(keys, candidates, strict=True)
+            }
+            chosen = min(range(len(keys)), key=lambda k: fits[keys[k]][0])
+            best = Duals(candidates[chosen], *fits[keys[chosen]][1:])
         solved = solved.parent_block() if solved.active else None
-    return sign
+    return best
 
 
-def _fitting_sign(model: BlockData, suffixes: Suffixes) -> Sign:
+def _fit(model: BlockData, suffixes: Suffixes) -> tuple[float, float, str]:
+    """The error that the duals leave in the Lagrangian's gradient, their sign, and any doubt."""
     try:
         nlp = CompiledNLP(model)
     except ModelError as error:
-        return Sign(np.nan, f"the sign of the duals cannot be checked, because {error}")
+        return np.inf, np.nan, f"the sign of the duals cannot be checked, because {error}"
     variables, constraints = nlp.get_pyomo_variables(), nlp.get_pyomo_constraints()
     duals, bound_duals = np.zeros(nlp.n_constraints()), np.zeros(nlp.n_primals())
     duals[: len(constraints)] = [suffixes.dual.get(row, 0.0) for row in constraints]
@@ -105,9 +113,10 @@ def _fitting_sign(model: BlockData, suffixes: Suffixes) -> Sign:
     wanted, given = (_unexplained_by(unknown, side) for side in sides)
     factor = 1.0 if wanted @ given >= 0 else -1.0
     noise = _NOISE * max(1.0, float(np.linalg.norm(gradient)))
-    if np.linalg.norm(wanted - factor * given) <= _MISFIT * np.linalg.norm(wanted) + noise:
-        return Sign(factor)
-    return Sign(np.nan, "the model's duals do not fit its objective and values; solve it again")
+    misfit = float(np.linalg.norm(wanted - factor * given))
+    if misfit <= _MISFIT * np.linalg.norm(wanted) + noise:
+        return misfit, factor, ""
+    return np.inf, np.nan, "the model's duals do not fit its objective and values; solve it again"
 
 
 def _unexplained_by(rows: sparse.csr_matrix, vector: Floats) -> Floats:

@@ -1,22 +1,20 @@
-"""Compile a Pyomo model into a vector function, and notice when the model has changed."""
+"""Compile a Pyomo model into a vector function."""
 
 from __future__ import annotations
 
 import sys
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager
-from operator import attrgetter, is_
 
 import numpy as np
 from pyomo.core import Block, Constraint, Objective, Suffix
 from pyomo.core.base.block import BlockData
-from pyomo.core.base.component import ActiveComponent, ComponentData
+from pyomo.core.base.component import ActiveComponent
 from pyomo.core.base.constraint import ConstraintData
-from pyomo.core.base.param import ParamData
-from pyomo.core.base.var import VarData
 
 from eciopf.solvers import pyomo_internals
 from eciopf.solvers.arrays import Floats, Ints, pick
+from eciopf.solvers.autodiff.changes import Structure, active_members, values_of
 from eciopf.solvers.autodiff.function import VectorFunction
 from eciopf.solvers.autodiff.internal import ExtendedFunction
 from eciopf.solvers.autodiff.leaves import Leaves
@@ -25,14 +23,12 @@ from eciopf.solvers.autodiff.nodes import (
     Nodes,
     Unsupported,
     as_list,
-    bodies_of,
-    branch_of,
     number_of,
 )
 from eciopf.solvers.autodiff.walk import Walk
 from eciopf.solvers.errors import ModelError
 from eciopf.solvers.patterns.columns import Numbers, PyomoNode
-from eciopf.solvers.patterns.family import are_unedited, by_family
+from eciopf.solvers.patterns.family import by_family
 
 _DEEPEST_NESTING = 100_000
 
@@ -46,14 +42,6 @@ def deep_recursion() -> Iterator[None]:
         yield
     finally:
         sys.setrecursionlimit(limit)
-
-
-def _active(model: BlockData, ctype: type) -> list[ComponentData]:
-    found: list[ComponentData] = []
-    for component in model.component_objects(ctype, active=True):
-        found += pyomo_internals.active_members_of(component)
-    # A Reference lists its members a second time.
-    return list(dict(zip(map(id, found), found, strict=True)).values())
 
 
 def _refuse_unknown_components(model: object) -> None:
@@ -76,10 +64,6 @@ def _refuse_unknown_components(model: object) -> None:
                 )
 
 
-def _identical(first: Sequence[object], second: Sequence[object]) -> bool:
-    return len(first) == len(second) and all(map(is_, first, second))
-
-
 def _bounded_expression(constraint: ConstraintData) -> tuple[PyomoNode, PyomoNode, PyomoNode]:
     try:
         return constraint.to_bounded_expression()
@@ -87,14 +71,6 @@ def _bounded_expression(constraint: ConstraintData) -> tuple[PyomoNode, PyomoNod
         return constraint.lower, constraint.body, constraint.upper
     except ValueError as error:
         raise ModelError(str(error)) from None
-
-
-def _expressions(constraints: list[ConstraintData]) -> list[object]:
-    """What to compare for changes. A matrix may be edited in place, so it never compares equal."""
-    try:
-        return list(map(attrgetter("expr"), constraints))
-    except AttributeError:
-        return [object()]
 
 
 class _Bounds:
@@ -124,10 +100,9 @@ class _Bounds:
             raise ModelError(f"the {side} bound of '{self._constraints[row].name}' {fault}")
         return values
 
-    def expressions(self) -> list[PyomoNode]:
-        """The bounds that a free variable could get into."""
-        nodes = (b for b in self._mutable.values() if not isinstance(b, np.generic))
-        return [bound for bound in nodes if bound.is_potentially_variable()]
+    def parameters(self) -> list[PyomoNode]:
+        """The bounds that are not plain numbers."""
+        return [bound for bound in self._mutable.values() if not isinstance(bound, np.generic)]
 
 
 class CompiledModel:
@@ -139,8 +114,8 @@ class CompiledModel:
     def __init__(self, model: BlockData, lift_sums: bool) -> None:
         _refuse_unknown_components(model)
         self.model = model
-        self.constraints = _active(model, Constraint)
-        self._objectives = _active(model, Objective)
+        self.constraints = active_members(model, Constraint)
+        self._objectives = active_members(model, Objective)
         if len(self._objectives) > 1:
             names = ", ".join(f"'{objective.name}'" for objective in self._objectives[:5])
             raise ModelError(f"more than one objective is active ({names}): deactivate all but one")
@@ -150,7 +125,6 @@ class CompiledModel:
         self._upper = _Bounds(self.constraints, np.inf)
         is_pending = pyomo_internals.are_pending(self.constraints)
         self._plain = pick(self.constraints, np.flatnonzero(~is_pending))
-        self._expressions = _expressions(self._plain)
         bodies: list[PyomoNode] = list(self.constraints)  # a pending one stands for its body
         self._take_plain(np.flatnonzero(~is_pending), bodies)
         self._take_pending(np.flatnonzero(is_pending))
@@ -158,19 +132,12 @@ class CompiledModel:
 
         self._leaves = leaves = Leaves(lift_sums)
         walk = self._walk(bodies)
-        self._variable_inputs = leaves.of_kind(Kind.VARIABLE)
-        self._all_variables = pick(leaves.objects, self._variable_inputs)
-        self._fixed = list(map(attrgetter("fixed"), self._all_variables))
-        is_fixed = np.array(self._fixed, dtype=bool)
-        self.variable_inputs: Ints = self._variable_inputs[~is_fixed]
+        bounds = self._lower.parameters() + self._upper.parameters()
+        self.structure = Structure(self._owners, self._plain, leaves, bounds)
+        inputs, is_fixed = leaves.of_kind(Kind.VARIABLE), np.array(self.structure.fixed, dtype=bool)
+        self.variable_inputs: Ints = inputs[~is_fixed]
         self.variables = pick(leaves.objects, self.variable_inputs)
-        opaque = leaves.of_kind(Kind.OTHER)
-        self._given = np.concatenate(
-            [leaves.of_kind(Kind.PARAMETER), opaque, self._variable_inputs[is_fixed]]
-        )
-        self._must_stay_fixed = (
-            pick(leaves.objects, opaque) + self._lower.expressions() + self._upper.expressions()
-        )
+        self._given = np.concatenate([leaves.of_kind(Kind.PARAMETER, Kind.OTHER), inputs[is_fixed]])
         leaves.end_numbering()
         free = np.ones(len(leaves.objects), dtype=bool)
         free[self._given] = False
@@ -210,33 +177,13 @@ class CompiledModel:
     def is_current(self) -> bool:
         """Whether nothing but Params, bounds and fixed values changed since the compilation."""
         _refuse_unknown_components(self.model)
-        constraints = _active(self.model, Constraint)
-        return (
-            _identical(constraints + _active(self.model, Objective), self._owners)
-            and _identical(_expressions(self._plain), self._expressions)
-            and all(are_unedited(*pending) for pending in self._leaves.pending)
-            and _identical(bodies_of(self._leaves.named), self._leaves.named_bodies)
-            and list(map(attrgetter("fixed"), self._all_variables)) == self._fixed
-            and self.fits_the_parameters()
-        )
-
-    def fits_the_parameters(self) -> bool:
-        """Whether each ``Expr_if`` takes the same branch, and what counted as fixed still is."""
-        branches = list(map(branch_of, self._leaves.choices))
-        return _identical(branches, self._leaves.branches) and all(
-            node.is_fixed() for node in self._must_stay_fixed
-        )
+        return self.structure.is_current(self.model)
 
     def read_inputs(self) -> Floats:
         """The input vector, holding the present Params and fixed values."""
         inputs = np.zeros(len(self._leaves.objects))
         given = pick(self._leaves.objects, self._given)
-        are_members = {ParamData, VarData}.issuperset(map(type, given))
-        values = (
-            pyomo_internals.numbers_of(given)
-            if are_members
-            else np.array(list(map(number_of, given)))
-        )
+        values = values_of(given)
         for position in np.flatnonzero(np.isnan(values))[:1]:
             raise ModelError(f"'{given[position]}' is fixed or a parameter, but has no value")
         inputs[self._given] = values

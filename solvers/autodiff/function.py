@@ -187,8 +187,8 @@ class Composition:
 
     def hessian(self, row_weights: Floats) -> Floats:
         first, links = self._outer.jacobian_pattern, self._links()
-        slopes = self._outer.jacobian() * first.spread(row_weights)
-        inner_weights = sum_into(first.cols, slopes, first.shape[1])[self._inner_inputs]
+        weighted = self._outer.jacobian() * first.spread(row_weights)
+        inner_weights = sum_into(first.cols, weighted, first.shape[1])[self._inner_inputs]
         entry, left, right = self._second
         outer = self._outer.hessian(row_weights)[entry] * links[left] * links[right]
         parts = [outer * self._multiplicity, self._inner.hessian(inner_weights)]

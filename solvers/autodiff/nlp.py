@@ -93,13 +93,14 @@ class CompiledNLP(ExtendedNLP):
     """
 
     _value_cache: Floats | None
-    _slope_cache: Floats | None
+    _derivative_cache: Floats | None
 
     def __init__(self, model: BlockData, *, lift_sums: bool = False) -> None:
         super().__init__()
         self._lift_sums = lift_sums
         with paused_gc():
             self._compiled = compiled = CompiledModel(model, lift_sums)
+        self.structure = compiled.structure
         self._function = function = compiled.function
         first, second = function.jacobian_pattern, function.hessian_pattern
         self._n, self._m = n, m = len(compiled.variable_inputs), first.shape[0] - 1
@@ -137,7 +138,7 @@ class CompiledNLP(ExtendedNLP):
         Returns:
             False if the new values call for a new compilation.
         """
-        if not self._compiled.fits_the_parameters():
+        if not self._compiled.structure.fits_the_parameters():
             return False
         if with_variable_bounds:
             self._own_bounds = self._compiled.read_variables()[1:]
@@ -230,12 +231,12 @@ class CompiledNLP(ExtendedNLP):
                 self._value_cache = self._function.values(self._inputs)
         return self._value_cache
 
-    def _slopes(self) -> Floats:
-        if self._slope_cache is None:
+    def _first_derivatives(self) -> Floats:
+        if self._derivative_cache is None:
             self._values()
             with np.errstate(all="ignore"):
-                self._slope_cache = self._function.jacobian()
-        return self._slope_cache
+                self._derivative_cache = self._function.jacobian()
+        return self._derivative_cache
 
     def _scaling(self, components: list[ComponentData], size: int) -> Floats | None:
         model = self._compiled.model
@@ -366,7 +367,7 @@ class CompiledNLP(ExtendedNLP):
     def set_primals(self, primals: Floats) -> None:
         self._inputs[self._compiled.variable_inputs] = primals
         self._value_cache = None
-        self._slope_cache = None
+        self._derivative_cache = None
 
     def get_primals(self) -> Floats:
         return self._inputs[self._compiled.variable_inputs]
@@ -402,7 +403,9 @@ class CompiledNLP(ExtendedNLP):
 
     def evaluate_grad_objective(self, out: Floats | None = None) -> Floats:
         gradient = np.zeros(self._n)
-        gradient[self._gradient_columns] = self.sense * self._slopes()[self._gradient_entries]
+        gradient[self._gradient_columns] = (
+            self.sense * self._first_derivatives()[self._gradient_entries]
+        )
         return _deliver(gradient, out)
 
     def evaluate_constraints(self, out: Floats | None = None) -> Floats:
@@ -415,13 +418,13 @@ class CompiledNLP(ExtendedNLP):
         return _deliver(self._values()[self._ineq], out)
 
     def evaluate_jacobian(self, out: sparse.coo_matrix | None = None) -> sparse.coo_matrix:
-        return self._jacobian.fill(self._slopes(), out)
+        return self._jacobian.fill(self._first_derivatives(), out)
 
     def evaluate_jacobian_eq(self, out: sparse.coo_matrix | None = None) -> sparse.coo_matrix:
-        return self._partial_jacobian(True).fill(self._slopes(), out)
+        return self._partial_jacobian(True).fill(self._first_derivatives(), out)
 
     def evaluate_jacobian_ineq(self, out: sparse.coo_matrix | None = None) -> sparse.coo_matrix:
-        return self._partial_jacobian(False).fill(self._slopes(), out)
+        return self._partial_jacobian(False).fill(self._first_derivatives(), out)
 
     def evaluate_hessian_lag(self, out: sparse.coo_matrix | None = None) -> sparse.coo_matrix:
         self._values()

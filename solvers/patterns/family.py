@@ -12,16 +12,26 @@ import numpy as np
 from pyomo.core import Constraint, Expression
 from pyomo.core.base.component import ComponentData
 from pyomo.core.base.constraint import ConstraintData
+from pyomo.core.base.expression import ExpressionData
 from pyomo.core.base.set import SetData
 
 from eciopf.solvers import pyomo_internals
 from eciopf.solvers.arrays import Ints, Mask, groups, pick
 from eciopf.solvers.garbage import paused_gc
-from eciopf.solvers.patterns.columns import Column, Lookup, PyomoNode, Relation, Stacker, choose
+from eciopf.solvers.patterns.columns import (
+    Column,
+    Lookup,
+    PyomoNode,
+    Relation,
+    Stacker,
+    choose,
+    column_of,
+)
 
 # Making a few expressions at once costs little more than making one. Whoever has asked for an
 # eighth of them is likely to want them all, and they are made faster in one go.
 _LOT, _SHARE_IN_LOTS = 16, 1 / 8
+_FAMILY = "_eciopf_family"
 
 
 class Family(Mapping[Hashable, PyomoNode]):
@@ -83,13 +93,6 @@ class Family(Mapping[Hashable, PyomoNode]):
     def __reduce_ex__(self, protocol: SupportsIndex) -> tuple[object, ...]:
         return dict, (), None, None, iter(self.items())
 
-    def members(self, component: Constraint | Expression) -> list[ComponentData]:
-        """New members for the component. They are pending unless nothing is gained by that."""
-        if self.body is None or isinstance(self.pattern, Lookup):
-            self.made = dict(zip(self.indices, self.pattern.trees(), strict=True))
-            return pyomo_internals.new_members(component, self.indices, self.made.values())
-        return pyomo_internals.new_pending_members(component, self.indices, self)
-
 
 def constraints_over(indices: Iterable[Hashable], relation: Relation) -> Constraint:
     """An indexed Constraint with a member for each row of the relation."""
@@ -105,33 +108,36 @@ def _filled(
     ctype: type, indices: Iterable[Hashable], pattern: Column | Relation
 ) -> Constraint | Expression:
     family = Family(list(indices), pattern)
-    component = ctype(indices if isinstance(indices, SetData) else family.indices, rule=family)
-    pyomo_internals.fill(component, family.indices, family.members(component))
+    is_pending = family.body is not None and not isinstance(pattern, Lookup)
+    if not (is_pending and pyomo_internals.USES_PRIVATE_NAMES):
+        family.made = dict(zip(family.indices, pattern.trees(), strict=True))
+    index = indices if isinstance(indices, SetData) else family.indices
+    contents = family.made or family
+    component = pyomo_internals.new_component(ctype, index, contents, is_pending)
+    setattr(component, _FAMILY, family)
     return component
 
 
-def declared_in(component: Constraint) -> Mapping[Hashable, PyomoNode]:
+def declared_in(component: Constraint | Expression) -> Mapping[Hashable, PyomoNode]:
     """The expression of each member, to tell it later from a replacement."""
-    rule = pyomo_internals.rule_of(component)
-    if isinstance(rule, Family):
-        return rule
-    return {index: member.expr for index, member in component.items()}
+    family = getattr(component, _FAMILY, None)
+    return {index: member.expr for index, member in component.items()} if family is None else family
 
 
 def are_as_declared(
-    members: Sequence[ConstraintData | None],
+    members: Sequence[ConstraintData | ExpressionData | None],
     declared: Mapping[Hashable, PyomoNode],
     indices: Iterable[Hashable],
 ) -> Mask:
     """Which members are there, active, and hold what was declared. It makes no expression."""
     made = declared.made if isinstance(declared, Family) else declared
-    pending = pyomo_internals.PendingConstraint
+    pending = pyomo_internals.PendingConstraint, pyomo_internals.PendingExpression
     found = [
         member is not None
         and member.active
         and (
             member.family is declared
-            if type(member) is pending
+            if type(member) in pending
             else index in made and member.expr is made[index]
         )
         for member, index in zip(members, indices, strict=True)
@@ -148,6 +154,8 @@ class Share(NamedTuple):
 
 
 def by_family(pending: list[ComponentData]) -> list[Share]:
+    if not pending:
+        return []
     families, indices = pyomo_internals.families_of(pending), pyomo_internals.indices_of(pending)
     sets = groups(np.fromiter(map(id, families), np.int64, len(families)))
     sets.sort(key=lambda positions: positions[0])  # addresses would differ from run to run
@@ -183,3 +191,10 @@ def bodies_in(shares: Sequence[Share]) -> Column:
             start += body.size
         parts.append(stacker.stack([body for body, _ in found]))
     return choose(parts, labels, places)
+
+
+def bodies_of(constraints: list[ConstraintData]) -> Column:
+    """The column of some constraints' bodies. It makes no expression if all are pending."""
+    if constraints and pyomo_internals.are_pending(constraints).all():
+        return bodies_in(by_family(constraints))
+    return column_of(constraint.body for constraint in constraints)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import os
 import re
 import shlex
@@ -12,8 +13,13 @@ from typing import TextIO, TypeAlias
 
 from pyomo.common.config import ConfigDict
 from pyomo.contrib.solver.common.base import LegacySolverWrapper
-from pyomo.contrib.solver.common.results import Results
-from pyomo.core import Suffix
+from pyomo.contrib.solver.common.results import (
+    Results,
+    legacy_solution_status_map,
+    legacy_solver_status_map,
+    legacy_termination_condition_map,
+)
+from pyomo.core import Objective, Suffix
 from pyomo.core.base.block import BlockData
 from pyomo.core.base.label import NameLabeler, NumericLabeler
 from pyomo.core.expr.symbol_map import SymbolMap
@@ -21,7 +27,7 @@ from pyomo.opt import Solution, SolverResults, SolverStatus
 
 from eciopf.solvers.errors import OptionError
 from eciopf.solvers.plugins.result_loader import ResultLoader
-from eciopf.solvers.pyomo_internals import attach_symbols, legacy_results, name_log_file
+from eciopf.solvers.pyomo_internals import USES_PRIVATE_NAMES
 
 LegacyOptions: TypeAlias = Mapping[str, object] | ConfigDict | str | None
 # These steer the file that Pyomo writes for an executable, and no such file is written here.
@@ -52,6 +58,12 @@ def _fill(
             key = name[0].upper() + name[1:]
             for component, number in zip(components, values.tolist(), strict=True):
                 entries.setdefault(symbols.getSymbol(component), {})[key] = number
+
+
+def _attach(results: SolverResults, symbols: SymbolMap | None) -> None:
+    """``load_from`` finds the components by these symbols, and without them by their names."""
+    results._smap = symbols
+    results._smap_id = None if symbols is None else id(symbols)
 
 
 class LegacyInterface(LegacySolverWrapper):
@@ -100,7 +112,7 @@ class LegacyInterface(LegacySolverWrapper):
             handle, logfile = tempfile.mkstemp(suffix=f".{self.name}.log")
             os.close(handle)
             print(f"Solver log file: '{logfile}'")
-        name_log_file(self, logfile)
+        self._log_file = logfile  # ``pyomo solve --log`` prints it
         for path in filter(None, (logfile, solnfile)):
             Path(path).write_text("")  # a bad path should fail before the work is done
         results = super(LegacySolverWrapper, self).solve(
@@ -120,9 +132,9 @@ class LegacyInterface(LegacySolverWrapper):
         if solnfile or self.fills_model_solutions or not load_solutions:
             declared = model.component_objects(Suffix, active=True)
             wanted = [suffix.local_name for suffix in declared if suffix.import_enabled()]
-            labeler = NameLabeler() if solnfile or symbolic_solver_labels else NumericLabeler("x")
-            symbols = SymbolMap(labeler)
-            attach_symbols(legacy, symbols)
+            by_name = solnfile or symbolic_solver_labels or not USES_PRIVATE_NAMES
+            symbols = SymbolMap(NameLabeler() if by_name else NumericLabeler("x"))
+            _attach(legacy, symbols)
             _fill(solution, results.solution_loader, [*wanted, *(suffixes or ())], symbols)
             legacy.solution.insert(solution)
         if solnfile:
@@ -132,11 +144,21 @@ class LegacyInterface(LegacySolverWrapper):
             if self.fills_model_solutions and legacy.solver.status != SolverStatus.error:
                 model.solutions.load_from(legacy)
             legacy.solution.clear()
-            attach_symbols(legacy, None)
+            _attach(legacy, None)
         return legacy
 
     def _legacy_results(self, model: BlockData, results: Results) -> tuple[SolverResults, Solution]:
-        legacy, solution = legacy_results(self, model, results)
+        legacy, solution, ending = SolverResults(), Solution(), results.termination_condition
+        legacy.solver.status = legacy_solver_status_map[ending]
+        legacy.solver.termination_condition = legacy_termination_condition_map[ending]
+        solution.status, solution.gap = legacy_solution_status_map(results), None
+        objectives = list(model.component_data_objects(Objective, active=True))
+        problem, bounds = legacy.problem, (results.objective_bound, results.incumbent_objective)
+        problem.number_of_objectives = len(objectives)
+        problem.number_of_constraints = problem.number_of_variables = math.nan
+        for objective in objectives:
+            problem.sense = objective.sense
+            problem.lower_bound, problem.upper_bound = bounds[:: int(objective.sense)]
         legacy.solver.name = results.solver_name
         legacy.solver.message = legacy.solver.termination_message = results.extra_info.message
         legacy.solver.iterations = results.extra_info.iteration_count

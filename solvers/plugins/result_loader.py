@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from weakref import ref
 
 import numpy as np
 from pyomo.common.collections import ComponentMap
-from pyomo.contrib.solver.common.solution_loader import SolutionLoader
+from pyomo.contrib.solver.common import solution_loader
 from pyomo.core import Constraint, Suffix, Var
 from pyomo.core.base.component import ComponentData
 from pyomo.core.base.constraint import ConstraintData
@@ -18,6 +19,11 @@ from eciopf.solvers.autodiff.nlp import CompiledNLP
 from eciopf.solvers.pyomo_internals import set_values, update_suffix
 from eciopf.solvers.result import Result
 
+# Pyomo 6.10.0 has the class under its earlier name.
+_SolutionLoader: type = (
+    getattr(solution_loader, "SolutionLoader", None) or solution_loader.SolutionLoaderBase
+)
+
 
 def _chosen(
     components: list[ComponentData], values: Floats, wanted: Sequence[ComponentData] | None
@@ -26,11 +32,12 @@ def _chosen(
     return table if wanted is None else ComponentMap((c, table[c]) for c in wanted)
 
 
-class ResultLoader(SolutionLoader):
+class ResultLoader(_SolutionLoader):
     """Every multiplier is the change of the optimal objective per unit rise of its bound."""
 
     def __init__(self, nlp: CompiledNLP, result: Result) -> None:
-        self._model = nlp.pyomo_model()
+        self._model = ref(nlp.pyomo_model())  # the model keeps the loader of its last solve
+        self.has_filled_suffixes = False
         self._variables, self._constraints = nlp.get_pyomo_variables(), nlp.get_pyomo_constraints()
         self._result, self._sense = result, nlp.sense
 
@@ -43,6 +50,8 @@ class ResultLoader(SolutionLoader):
             return values
         return ComponentMap((v, values.get(v, v.value)) for v in vars_to_load)
 
+    get_primals = get_vars  # its name in Pyomo 6.10.0
+
     def get_duals(
         self, cons_to_load: Sequence[ConstraintData] | None = None
     ) -> dict[ConstraintData, float]:
@@ -52,6 +61,10 @@ class ResultLoader(SolutionLoader):
         self, vars_to_load: Sequence[VarData] | None = None
     ) -> Mapping[VarData, float]:
         return _chosen(self._variables, -self._sense * self._result.bound_duals, vars_to_load)
+
+    def load_solution(self) -> None:
+        self.load_vars()
+        self.load_import_suffixes()
 
     def load_vars(self, vars_to_load: Sequence[VarData] | None = None) -> None:
         if vars_to_load is not None:
@@ -73,7 +86,10 @@ class ResultLoader(SolutionLoader):
     def load_import_suffixes(self) -> None:
         """Fill ``dual``, ``rc``, ``ipopt_zL_out`` and ``ipopt_zU_out``, wherever they are."""
         multipliers = self.multipliers()
-        solved = block = self._model
+        solved = block = self._model()
+        if solved is None:
+            return
+        self.has_filled_suffixes = True
         suffixes = [(suffix, True) for suffix in solved.component_objects(Suffix, active=True)]
         while (block := block.parent_block()) is not None:
             suffixes += ((s, False) for s in block.component_map(Suffix, active=True).values())

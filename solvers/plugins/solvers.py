@@ -21,6 +21,7 @@ from pyomo.core.base.component import ComponentData
 from pyomo.core.staleflag import StaleFlagManager
 
 from eciopf.solvers.arrays import Floats, largest
+from eciopf.solvers.autodiff.changes import SolvedProblem
 from eciopf.solvers.autodiff.nlp import CompiledNLP
 from eciopf.solvers.errors import SolverUnavailable
 from eciopf.solvers.garbage import paused_gc
@@ -138,9 +139,10 @@ class NLPSolver(SolverBase):
             and _is_feasible(nlp, found.x, tolerance)
         )
         objective, owner = nlp.sense * result.objective, nlp.get_pyomo_objective()
-        variables, expression = nlp.get_pyomo_variables(), None if owner is None else owner.expr
+        variables, loader = nlp.get_pyomo_variables(), ResultLoader(nlp, result)
+        problem = SolvedProblem(nlp.structure, tolerance)
         record = SolveRecord(
-            self.name, result, objective, tolerance, seconds, variables, expression
+            self.name, result, objective, tolerance, seconds, variables, problem, loader
         )
         keep_record(nlp.pyomo_model(), record)
         results = Results()
@@ -150,7 +152,7 @@ class NLPSolver(SolverBase):
         if owner is not None:
             results.incumbent_objective = objective if is_feasible else None
             results.objective_bound = -nlp.sense * math.inf
-        results.solution_loader = ResultLoader(nlp, result)
+        results.solution_loader = loader
         results.solver_name, results.solver_version = self.name, self.version()
         results.timing_info.compile, results.timing_info.solve = seconds.values()
         results.extra_info.message = result.message

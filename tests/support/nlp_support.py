@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from pyomo.contrib.pynumero.asl import AmplInterface
 
 from eciopf.solvers import CompiledNLP
-from eciopf.solvers.pyomo_internals import are_pending
+from eciopf.solvers.pyomo_internals import are_pending, members_of
 
 needs_asl = pytest.mark.skipif(not AmplInterface.available(), reason="no PyNumero ASL library")
 needs_ipopt = pytest.mark.skipif(not importlib.util.find_spec("cyipopt"), reason="no cyipopt")
@@ -128,7 +128,7 @@ def assert_matches_asl(model):
 
 def count_pending(component):
     """How many members have no expression of their own yet."""
-    return int(are_pending(list(component.values())).sum())
+    return int(are_pending(members_of(component)).sum())
 
 
 def compiled_by_name(model, lift_sums=False):

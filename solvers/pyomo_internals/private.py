@@ -1,38 +1,30 @@
-"""Every use of a name that is private to Pyomo. pyproject.toml allows only tested releases."""
+"""Every use of a name that is private to Pyomo's components."""
 
 from __future__ import annotations
 
 import math
 from collections import deque
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from itertools import repeat
 from operator import attrgetter, is_, itemgetter
-from pathlib import Path
 from threading import RLock
 from typing import Any, SupportsIndex
 from weakref import ref
 
 import numpy as np
 from pyomo.common.autoslots import fast_deepcopy
-from pyomo.contrib.solver.common.base import LegacySolverWrapper
-from pyomo.contrib.solver.common.results import Results
 from pyomo.core import Constraint, Expression, Param, Reals, Suffix, value
-from pyomo.core.base.block import BlockData
 from pyomo.core.base.component import Component, ComponentData
 from pyomo.core.base.constraint import ConstraintData, IndexedConstraint, ScalarConstraint
-from pyomo.core.base.expression import ExpressionData, NamedExpressionData
+from pyomo.core.base.expression import ExpressionData, IndexedExpression
 from pyomo.core.base.indexed_component import IndexedComponent
-from pyomo.core.base.initializer import IndexedCallInitializer, ItemInitializer
 from pyomo.core.base.param import ParamData
 from pyomo.core.base.set import SetData
 from pyomo.core.base.var import ScalarVar, VarData
-from pyomo.core.expr.symbol_map import SymbolMap
 from pyomo.core.staleflag import StaleFlagManager
-from pyomo.opt import Solution, SolverResults
 
 from eciopf.solvers.arrays import Floats, Mask
 
-_set_class = vars(object)["__class__"].__set__
 _NUMBER_OR_NONE = {float, int, np.float64, type(None)}
 _OPENING = RLock()
 
@@ -47,7 +39,7 @@ def _pickle_as_plain(member: Any, protocol: SupportsIndex) -> Any:
 
 
 def _copy_as_pending(member: Any, memo: dict[int, object], copy: Any) -> None:
-    _set_class(copy, type(member))
+    copy.__class__ = type(member)
     copy.family = fast_deepcopy(member.family, memo)
     copy._index = fast_deepcopy(member._index, memo)
     parent = member.parent_component()
@@ -58,7 +50,7 @@ def _copy_as_pending(member: Any, memo: dict[int, object], copy: Any) -> None:
 
 def _write(member: Any, expression: object) -> None:
     member.family = expression
-    _set_class(member, member.PLAIN)
+    member.__class__ = member.PLAIN
 
 
 def open_member(member: Any) -> object:
@@ -77,26 +69,32 @@ class PendingConstraint(ConstraintData):
     __reduce_ex__, __deepcopy_state__ = _pickle_as_plain, _copy_as_pending
 
 
-class PendingExpression(NamedExpressionData, ComponentData):
-    """It passes for an ``ExpressionData``, but is no subclass of it.
-
-    Python swaps the sides of ``a == b`` if the class of b derives from that of a. The sign of a
-    constraint's dual would then depend on which of the two had been read before.
-    """
-
-    __slots__ = ("_arg",)
+class PendingExpression(ExpressionData):
+    __slots__ = ()
     PLAIN = ExpressionData
-    __class__ = ExpressionData
+    family = ExpressionData._arg
+    _arg = property(open_member, _write)
     __reduce_ex__, __deepcopy_state__ = _pickle_as_plain, _copy_as_pending
 
-    def __eq__(self, other: object) -> Any:
-        if isinstance(other, ExpressionData) and other.__class__ is not ExpressionData:
-            return other.__eq__(self)
-        return NamedExpressionData.__eq__(self, other)
+
+class _PendingExpressions(IndexedExpression):
+    """It hands out only plain members.
+
+    Python swaps the sides of ``a == b`` if the class of b derives from that of a. A pending member
+    in a user's equation could so change the sign of its dual.
+    """
+
+    def __getitem__(self, index: object) -> ExpressionData:
+        member = super().__getitem__(index)
+        if type(member) is PendingExpression:
+            open_member(member)
+        return member
+
+    def __reduce_ex__(self, protocol: SupportsIndex) -> Any:
+        self.__class__ = IndexedExpression  # its members are pickled next, which makes them plain
+        return self.__reduce_ex__(protocol)
 
 
-PendingExpression.family = PendingExpression._arg
-PendingExpression._arg = property(open_member, _write)
 PENDING = (PendingConstraint, PendingExpression)
 
 
@@ -112,9 +110,6 @@ def indices_of(members: Iterable[ComponentData]) -> list[Hashable]:
     return list(map(attrgetter("_index"), members))
 
 
-# Many members at once. Pyomo's own ways cost several Python calls for each.
-
-
 def _set_each(members: Sequence[ComponentData], slot: str, values: Iterable[object]) -> None:
     deque(map(setattr, members, repeat(slot), values), maxlen=0)
 
@@ -128,45 +123,41 @@ def _new(cls: type, component: Component, indices: Sequence[Hashable]) -> list[C
     return members
 
 
-def new_pending_members(
-    component: Constraint | Expression, indices: Sequence[Hashable], family: object
-) -> list[ComponentData]:
-    members = _new(PENDING[component.ctype is Expression], component, indices)
-    _set_each(members, "family", repeat(family))
-    return members
-
-
-def new_members(
-    component: Constraint | Expression, indices: Sequence[Hashable], contents: Iterable[object]
-) -> list[ComponentData]:
-    members = _new(PENDING[component.ctype is Expression].PLAIN, component, indices)
-    if component.ctype is Expression:
-        _set_each(members, "_arg", contents)
+def new_component(
+    ctype: type,
+    index: SetData | list[Hashable],
+    contents: Mapping[Hashable, object],
+    is_pending: bool,
+) -> Constraint | Expression:
+    """A constructed Constraint or Expression. Pending members do not read ``contents`` yet."""
+    is_expression, indices = ctype is Expression, list(contents)
+    cls = _PendingExpressions if is_expression and is_pending else ctype
+    component, pending = cls(index, rule=contents), PENDING[is_expression]
+    members = _new(pending if is_pending else pending.PLAIN, component, indices)
+    if is_pending:
+        _set_each(members, "family", repeat(contents))
+    elif is_expression:
+        _set_each(members, "_arg", contents.values())
     else:
-        deque(map(ConstraintData.set_value, members, contents), maxlen=0)
-    return members
+        deque(map(ConstraintData.set_value, members, contents.values()), maxlen=0)
+    _fill(component, indices, members)
+    return component
 
 
-def fill(
+def new_parameters(index: SetData, values: Floats) -> Param:
+    """A constructed mutable Param, from a valid number for each index."""
+    component, indices = Param(index, mutable=True, within=Reals), list(index)
+    members = _new(ParamData, component, indices)
+    _set_each(members, "_value", values.tolist())
+    _fill(component, indices, members)
+    return component
+
+
+def _fill(
     component: IndexedComponent, indices: Iterable[Hashable], members: Iterable[object]
 ) -> None:
-    """Construct a component from these members, without calling its rule."""
     component._data.update(zip(indices, members, strict=True))
     component._constructed = True
-
-
-def constructed_index_set(component: IndexedComponent) -> SetData:
-    for anonymous in component._anonymous_sets or ():
-        anonymous.construct()
-    return component.index_set()
-
-
-def rule_of(component: Constraint | Expression) -> object:
-    """The mapping, or the function of an index, that was given as the rule; else None."""
-    rule = component._rule
-    if type(rule) is ItemInitializer:
-        return rule._dict
-    return rule._fcn if type(rule) is IndexedCallInitializer else None
 
 
 def members_of(component: IndexedComponent) -> list[ComponentData]:
@@ -185,14 +176,6 @@ def active_members_of(component: IndexedComponent) -> Iterable[ComponentData]:
     if type(component) is IndexedConstraint and not component.is_reference():
         return filter(attrgetter("_active"), members_of(component))
     return filter(attrgetter("active"), component.values())
-
-
-def fill_parameters(component: Param, values: Iterable[float]) -> None:
-    """Construct a mutable Param from a valid number for each index."""
-    indices = list(component.index_set())
-    members = _new(ParamData, component, indices)
-    _set_each(members, "_value", values)
-    fill(component, indices, members)
 
 
 def numbers_of(members: Sequence[Any]) -> Floats:
@@ -268,23 +251,3 @@ def set_bounds(
 ) -> None:
     _set_each(variables, "_lb", lower)
     _set_each(variables, "_ub", upper)
-
-
-# The legacy solver interface.
-
-
-def legacy_results(
-    solver: LegacySolverWrapper, model: BlockData, results: Results
-) -> tuple[SolverResults, Solution]:
-    return solver._map_results(model, results)
-
-
-def attach_symbols(results: SolverResults, symbols: SymbolMap | None) -> None:
-    """``model.solutions.load_from`` finds the components by these symbols."""
-    results._smap = symbols
-    results._smap_id = None if symbols is None else id(symbols)
-
-
-def name_log_file(solver: LegacySolverWrapper, path: str | Path | None) -> None:
-    """``pyomo solve --log`` prints this file."""
-    solver._log_file = path

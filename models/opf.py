@@ -15,6 +15,7 @@ from eciopf.models.formulation.controls import Controls
 from eciopf.models.formulation.costs import declare_cost, declare_losses
 from eciopf.models.formulation.devices import (
     declare_controls,
+    declare_converter_limits,
     declare_dc_lines,
     declare_generators,
     declare_loads,
@@ -75,6 +76,7 @@ def declare_opf(
         declare_generators(block, spec)  # pg, qg and their limits (15)
         declare_dc_lines(block, spec)
         _NETWORKS[formulation](block, spec)  # voltages, flows, balances (14), limits (15)
+        declare_converter_limits(block, spec)
         declare_losses(block, spec)
         if network.gencost is not None:
             declare_cost(block, spec)  # (13)

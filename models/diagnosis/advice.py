@@ -20,6 +20,7 @@ _CAUSES = {
     "dc_p_from": "dc_line_limits",
     "dc_q_from": "dc_line_limits",
     "dc_q_to": "dc_line_limits",
+    "converter_limit": "dc_line_limits",
     "shed": "power_balance",
     "injection": "power_balance",
 }

@@ -21,7 +21,7 @@ from scipy.sparse.csgraph import connected_components
 
 from eciopf.cases.network import Floats, Ints
 from eciopf.cases.network.admittance import tap_ratios
-from eciopf.cases.network.limits import ratings
+from eciopf.cases.network.limits import ratings, voltage_limits
 from eciopf.models.diagnosis.bounds import LOWER, SIDES, UPPER, Bound, users_bounds
 from eciopf.models.diagnosis.findings import Diagnosis, Finding, make_diagnosis, opf_blocks, some
 from eciopf.models.formulation.block import OpfBlock, Term
@@ -138,8 +138,8 @@ class _Balance:
 
     def _search(self, voltages_hold: bool, ratings_hold: bool) -> list[_Proof]:
         """Each island alone, then the islands that DC lines join."""
-        spec, topo, bus = self._spec, self._spec.topo, self._spec.network.bus
-        vm = np.column_stack([np.maximum(bus.vmin, 0.0), bus.vmax])
+        spec, topo = self._spec, self._spec.topo
+        vm = np.maximum(np.column_stack(voltage_limits(spec.network)), 0.0)
         if not voltages_hold:
             vm[:] = 0.0, np.inf
         losses = self._branch_losses(vm, ratings_hold)

@@ -48,13 +48,14 @@ def _controlled_admittances(
 ) -> Iterator[tuple[Term, ...]]:
     """For each branch, g, b, g_far and b_far of its from end, then those of its to end."""
     shunts, switches = end_shunts(spec.network), set(spec.topo.switches)
+    present, to_side = tap_ratios(spec.network), spec.network.branch.optional("tap_to_side")
     for k, (tap, shift) in ratios(block, spec, branches).items():
         (g, b), (g_back, b_back) = _series_admittances(block, spec, k, k - 1 in switches)
         at_from, behind_tap, at_to = (complex(shunt[k - 1]) for shunt in shunts)
         c, s = cos(shift) / tap, sin(shift) / tap
-        yield (
-            (g + behind_tap.real) / tap**2 + at_from.real,
-            (b + behind_tap.imag) / tap**2 + at_from.imag,
+        terms: tuple[Term, ...] = (
+            (g + behind_tap.real) / tap**2,
+            (b + behind_tap.imag) / tap**2,
             -g * c + b * s,
             -b * c - g * s,
             g_back + at_to.real,
@@ -62,6 +63,9 @@ def _controlled_admittances(
             -g_back * c - b_back * s,
             -b_back * c + g_back * s,
         )
+        if k in block.tap and to_side[k - 1]:  # see ``cases.network.taps``
+            terms = tuple(term * (tap / float(present[k - 1])) ** 2 for term in terms)
+        yield terms[0] + at_from.real, terms[1] + at_from.imag, *terms[2:]
 
 
 def ratios(block: OpfBlock, spec: Spec, branches: Iterable[int]) -> dict[int, tuple[Term, Term]]:

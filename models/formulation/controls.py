@@ -13,6 +13,8 @@ import numpy as np
 
 from eciopf.cases import CaseError, Network
 from eciopf.cases.network import Ints
+from eciopf.cases.network.loads import demand
+from eciopf.cases.network.taps import tap_positions
 from eciopf.cases.network.topology import Mask, Topology
 
 # A number or "all". A Mapping is invariant in its keys, so a union would refuse dict[int, ...].
@@ -158,11 +160,11 @@ def resolve_controls(controls: Controls, network: Network, topo: Topology) -> Co
             checked[number] = _checked_range(what, setting, above)
         return checked
 
-    shedding = expand("shedding", controls.shedding, bus.pd > 0, "bus")
+    shedding = expand("shedding", controls.shedding, demand(bus, "pd") > 0, "bus")
     for number, price in shedding.items():
         if not (isinstance(price, Real) and 0 <= float(price) < math.inf):
             raise CaseError(f"shedding: the price at bus {number} must be 0 or more, not {price!r}")
-    for number in set(shedding) & set(bus.id[bus.pd <= 0].tolist()):
+    for number in set(shedding) & set(bus.id[demand(bus, "pd") <= 0].tolist()):
         raise CaseError(f"shedding: bus {number} has no load to shed (its Pd is not above 0)")
     reactances = ranges("reactance", branch.x != 0)
     for k, (lower, upper) in reactances.items():
@@ -195,6 +197,8 @@ def _ranges_in_file(network: Network, control: str) -> dict[int, Setting]:
     for row in np.flatnonzero(np.isfinite(lower) & np.isfinite(upper)).tolist():
         number = int(network.bus.id[row]) if control == "shunt" else row + 1
         uneven = set(levels[row][np.isfinite(levels[row])].tolist())
+        if control == "tap" and network.branch.optional("tap_to_side")[row] and step[row] > 0:
+            uneven = set(np.ravel(tap_positions(network, row)).tolist())
         bounds = lower[row], upper[row]
         settings[number] = uneven or ((*bounds, step[row]) if step[row] > 0 else bounds)
     return settings

@@ -11,6 +11,7 @@ from eciopf.cases.network import POLYNOMIAL, Costs
 from eciopf.cases.network.costs import polynomial, segments
 from eciopf.models.formulation.block import OpfBlock, Term
 from eciopf.models.formulation.components import constraints
+from eciopf.models.formulation.devices import own_demand
 from eciopf.models.formulation.spec import Spec
 from eciopf.solvers.pyomo_internals import members_of
 
@@ -63,7 +64,7 @@ def declare_cost(block: OpfBlock, spec: Spec) -> None:
     )
     terms += (unit * height[key] for key, unit in units.items())
     terms += (
-        price * base * block.pd[bus] * block.shed[bus]
+        price * base * own_demand(block, spec, "pd", bus) * block.shed[bus]
         for bus, price in spec.controls.shedding.items()
     )
     block.cost = Expression(expr=quicksum(terms))

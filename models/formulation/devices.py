@@ -8,8 +8,13 @@ from collections.abc import Callable
 import numpy as np
 from pyomo.core import Set
 
-from eciopf.cases.network.limits import capability_lines, dc_flow_limits, dispatchable_q_ratio
-from eciopf.cases.network.loads import zip_shares
+from eciopf.cases.network.limits import (
+    capability_lines,
+    converter_limits,
+    dc_flow_limits,
+    dispatchable_q_ratio,
+)
+from eciopf.cases.network.loads import FIXED_GENERATION, fixed_generation_parts, zip_shares
 from eciopf.cases.network.topology import bus_positions
 from eciopf.models.formulation.block import OpfBlock, Term
 from eciopf.models.formulation.components import bounded_variables, constraints, members
@@ -53,7 +58,15 @@ def declare_loads(block: OpfBlock, spec: Spec) -> None:
         demand = expressions_over(block.buses, members(load))
         block.add_component(f"{name}_demand", demand)
         for number, share in block.shed.items():
-            demand[number] = load[number] * (1 - share)
+            demand[number] = load[number] - share * own_demand(block, spec, f"{name}d", number)
+
+
+def own_demand(block: OpfBlock, spec: Spec, column: str, number: int) -> Term:
+    """A bus's "pd" or "qd" before its fixed generation is taken off. This is what can be shed."""
+    network, load = spec.network, block.component(column)[number]
+    if (generation := getattr(network.bus, FIXED_GENERATION[column])) is None:
+        return load
+    return load + float(generation[spec.row_of_bus[number]]) / network.base_mva
 
 
 def follow_voltage(block: OpfBlock, spec: Spec, magnitude: Callable[[int], Term]) -> None:
@@ -64,6 +77,10 @@ def follow_voltage(block: OpfBlock, spec: Spec, magnitude: Callable[[int], Term]
         shares = current[rows].tolist(), impedance[rows].tolist()
         for n, i, z in zip(spec.bus_ids(rows), *shares, strict=True):
             demand[n] = demand[n].expr * (1 - i - z + i * magnitude(n) + z * block.vm2[n])
+        parts = np.array(fixed_generation_parts(spec.network.bus, column)) / spec.network.base_mva
+        rows = np.flatnonzero(spec.topo.bus_on & parts.any(axis=0))
+        for n, (i, z) in zip(spec.bus_ids(rows), parts.T[rows].tolist(), strict=True):
+            demand[n] = demand[n].expr + i * (magnitude(n) - 1) + z * (block.vm2[n] - 1)
 
 
 def declare_generators(block: OpfBlock, spec: Spec) -> None:
@@ -98,6 +115,19 @@ def declare_dc_lines(block: OpfBlock, spec: Spec) -> None:
         block.add_component(name, variables)
     received = (1 - line.loss1[rows]) * members(block.dc_p_from) - line.loss0[rows] / base
     block.dc_p_to = expressions_over(block.dclines, received)
+
+
+def declare_converter_limits(block: OpfBlock, spec: Spec) -> None:
+    """|S| ≤ rating, as S²/(2·rating) + rating/2, which is smooth at 0 and has the same dual."""
+    line, relations = spec.network.dcline, {}
+    for limit in converter_limits(spec.network):
+        p, q = (block.component(f"dc_{name}_{limit.end}")[limit.line + 1] for name in "pq")
+        square, rating = p**2 + q**2, limit.mva / spec.network.base_mva
+        if limit.on_current:
+            square /= block.vm2[int(getattr(line, f"{limit.end}_bus")[limit.line])]
+        relations[limit.key] = square / (2 * rating) + rating / 2 <= rating
+    if relations:  # other models leave the name to their users
+        block.converter_limit = constraints(relations)
 
 
 def supply(block: OpfBlock, spec: Spec) -> tuple[Column, Column]:

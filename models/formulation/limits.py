@@ -7,7 +7,7 @@ from collections.abc import Callable
 import numpy as np
 
 from eciopf.cases.network import Floats, Ints
-from eciopf.cases.network.limits import angle_windows, limits_current, ratings
+from eciopf.cases.network.limits import angle_windows, limits_current, ratings, voltage_limits
 from eciopf.models.formulation.block import OpfBlock
 from eciopf.models.formulation.components import members
 from eciopf.models.formulation.spec import Spec
@@ -17,8 +17,7 @@ from eciopf.solvers.patterns.family import constraints_over
 
 def declare_voltage_limits(block: OpfBlock, spec: Spec, squared_voltage: Column) -> None:
     """Vmin² ≤ |V|² ≤ Vmax²."""
-    bus, rows = spec.network.bus, spec.bus_rows
-    lower, upper = np.maximum(bus.vmin[rows], 0), bus.vmax[rows]
+    lower, upper = (np.maximum(limit[spec.bus_rows], 0) for limit in voltage_limits(spec.network))
     block.voltage_limit = constraints_over(
         block.buses, between(lower**2, squared_voltage, upper**2)
     )

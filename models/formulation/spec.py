@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Collection, Hashable, Mapping
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -43,6 +44,10 @@ class Spec:
 
     def bus_ids(self, rows: Ints) -> list[int]:
         return self.network.bus.id[rows].tolist()
+
+    @cached_property
+    def row_of_bus(self) -> dict[int, int]:
+        return dict(zip(self.bus_ids(self.bus_rows), self.bus_rows.tolist(), strict=True))
 
     def bus_places(self, rows: Ints) -> Ints:
         """Where the buses of these rows are in ``block.buses``."""
@@ -119,7 +124,8 @@ def with_voltage_bands(network: Network, bands: str) -> Network:
     if bands == "file":
         return network
     band = np.where(np.isin(network.bus.id, network.gen.bus[network.gen.status > 0]), 0.1, 0.05)
-    return replace(network, bus=replace(network.bus, vmin=1 - band, vmax=1 + band))
+    bus = replace(network.bus, vmin=1 - band, vmax=1 + band)
+    return replace(network, bus=bus, gen=replace(network.gen, v_held=None))
 
 
 def supplied_buses(topo: Topology) -> Mask:

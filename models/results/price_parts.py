@@ -18,7 +18,7 @@ from scipy.sparse.linalg import splu
 from eciopf.cases.network import Floats, Ints, Network
 from eciopf.cases.network.admittance import Complexes, bus_admittance
 from eciopf.cases.network.limits import dispatchable_q_ratio
-from eciopf.cases.network.loads import zip_shares
+from eciopf.cases.network.loads import load_parts
 from eciopf.cases.network.topology import Mask, Topology
 from eciopf.models.results.binding import is_near
 from eciopf.models.results.solution_fields import Columns, SolutionFields
@@ -136,8 +136,8 @@ def _load_slope(network: Network, topo: Topology, vm: Floats) -> Complexes:
     """The derivative of each bus's load by the logarithm of its voltage, in p.u."""
     parts = []
     for column in ("pd", "qd"):
-        current, impedance = zip_shares(network.bus, column)
-        parts.append(getattr(network.bus, column) * (current * vm + 2 * impedance * vm**2))
+        _, current, impedance = load_parts(network.bus, column)
+        parts.append(current * vm + 2 * impedance * vm**2)
     return np.where(topo.bus_on, (parts[0] + 1j * parts[1]) / network.base_mva, 0j)
 
 

@@ -11,7 +11,8 @@ from pyomo.core import Expression, Var
 
 from eciopf.cases import CaseError, Network
 from eciopf.cases.network import Floats, Ints
-from eciopf.cases.network.loads import load_factor, zip_shares
+from eciopf.cases.network.loads import fixed_generation_parts, load_factor, zip_shares
+from eciopf.cases.network.taps import with_taps
 from eciopf.cases.network.topology import bus_positions
 from eciopf.models.formulation.block import OpfBlock
 from eciopf.models.formulation.polar_voltages import present_voltages
@@ -86,8 +87,11 @@ def network_as_solved(block: OpfBlock, spec: Spec) -> Network:
     def load(name: str, demand: Expression) -> Floats:
         drawn = _values(demand)
         column = getattr(bus, name)
-        if np.any(zip_shares(bus, name)):
-            factor = load_factor(bus, name, read_point(block, spec).vm)[spec.bus_rows]
+        current, impedance = fixed_generation_parts(bus, name)
+        if np.any([*zip_shares(bus, name), current, impedance]):
+            vm = read_point(block, spec).vm
+            factor = load_factor(bus, name, vm)[spec.bus_rows]
+            drawn -= (current * (vm - 1) + impedance * (vm**2 - 1))[spec.bus_rows] / base
             drawn = np.divide(drawn, factor, out=column[spec.bus_rows] / base, where=factor != 0)
         return changed(column, spec.bus_rows, drawn, base)
 
@@ -100,8 +104,10 @@ def network_as_solved(block: OpfBlock, spec: Spec) -> Network:
             (branch.shift, block.shift, 180 / math.pi),
         )
     )
-    branch = replace(branch, tap=tap, shift=shift)
+    branch = replace(branch, shift=shift)
     if spec.controls.reactances:
         rows = [k - 1 for k in block.reactance]
         branch.x = changed(branch.x, rows, _values(block.reactance), 1.0)
-    return replace(network, bus=replace(bus, pd=pd, qd=qd, bs=bs), branch=branch)
+    solved = replace(network, bus=replace(bus, pd=pd, qd=qd, bs=bs), branch=branch)
+    rows = [k - 1 for k in block.tap]
+    return with_taps(solved, rows, tap[rows]) if rows else solved

@@ -7,6 +7,7 @@ from collections.abc import Mapping
 from typing import Any, cast
 
 import numpy as np
+from pyomo.core import value
 
 from eciopf.cases import Network
 from eciopf.cases.network import Branches, DcLines, Floats, Ints
@@ -18,6 +19,7 @@ from eciopf.cases.network.topology import bus_positions
 from eciopf.models.formulation.block import OpfBlock
 from eciopf.models.formulation.controls import KINDS, Range, Setting
 from eciopf.models.formulation.costs import priced_outputs
+from eciopf.models.formulation.devices import own_demand
 from eciopf.models.formulation.spec import Spec
 from eciopf.models.results.solution_fields import Columns
 from eciopf.models.results.state import spread
@@ -136,7 +138,10 @@ def control_settings(block: OpfBlock, spec: Spec, network: Network) -> list[dict
     add("shunt", "bus", controls.shunts, "MVAr", at, network.bus.bs, original.bus.bs)
     rows, unit = [k - 1 for k in controls.reactances], KINDS["reactance"].unit
     add("reactance", "branch", controls.reactances, unit, rows, network.branch.x, original.branch.x)
-    loads = {bus: network.base_mva * block.pd[bus].value for bus in controls.shedding}
+    loads = {
+        bus: network.base_mva * value(own_demand(block, spec, "pd", bus))
+        for bus in controls.shedding
+    }
     shed = np.array([load * block.shed[bus].value for bus, load in loads.items()])
     add(
         "shed",

@@ -14,10 +14,12 @@ from eciopf.cases.network.labels import element_name as element_name
 from eciopf.cases.network.limits import (
     angle_windows,
     capability_lines,
+    converter_limits,
     dc_flow_limits,
     dispatchable_q_ratio,
     limits_current,
     ratings,
+    voltage_limits,
 )
 from eciopf.cases.network.loads import drawn_loads
 from eciopf.cases.network.switches import switch_matrices
@@ -181,7 +183,7 @@ def checks(
     yield check(
         "reference_angle", "reference angle", "bus", "°", offset, 0.0, 0.0, only=is_reference
     )
-    yield check("voltage_limit", "voltage", "bus", "p.u.", point.vm, bus.vmin, bus.vmax)
+    yield check("voltage_limit", "voltage", "bus", "p.u.", point.vm, *voltage_limits(network))
 
     rating, unit = ratings(network), FLOW_UNITS[flow_limit]
     for end, flow in zip(
@@ -208,6 +210,29 @@ def checks(
         ("dc_q_to", "to", point.dc_q_to, (line.qmint, line.qmaxt)),
     ):
         yield check(name, f"reactive power at the {end} end", "dcline", "MVAr", q, *limits)
+    if converter_limits(network):
+        yield _converter_check(network, topo, point)
+
+
+def _converter_check(network: Network, topo: Topology, point: OperatingPoint) -> Check:
+    limits = converter_limits(network)
+    power = {
+        "from": np.hypot(point.dc_p_from, point.dc_q_from),
+        "to": np.hypot(dc_delivery(network, topo, point), point.dc_q_to),
+    }
+    vm = {"from": point.vm[topo.dc_from], "to": point.vm[topo.dc_to]}
+    return Check(
+        "converter_limit",
+        "converter's loading",
+        "dcline",
+        np.array([limit.line for limit in limits], dtype=np.int64),
+        [limit.key for limit in limits],
+        np.array([power[end][k] / (vm[end][k] if current else 1) for k, end, current, _ in limits]),
+        np.full(len(limits), -np.inf),
+        np.array([limit.mva / network.base_mva for limit in limits]),
+        "MVA",
+        network.base_mva,
+    )
 
 
 def _capability_check(network: Network, point: OperatingPoint) -> Check:

@@ -54,6 +54,7 @@ _OPF_COMPONENTS = {
     "dc_p_from": ("active power", "dcline", "MW"),
     "dc_q_from": ("reactive power at the from end", "dcline", "MVAr"),
     "dc_q_to": ("reactive power at the to end", "dcline", "MVAr"),
+    "converter_limit": ("converter rating", "dcline", "MVA"),
 }
 # These are indexed by the name and the index of the output that they price.
 _COST_CURVES = ("piecewise_cost", "cost_segment")

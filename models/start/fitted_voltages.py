@@ -11,7 +11,7 @@ from scipy.sparse.linalg import SuperLU, splu
 
 from eciopf.cases.network import Floats
 from eciopf.cases.network.admittance import series_weights, tap_ratios
-from eciopf.cases.network.limits import angle_windows, ratings
+from eciopf.cases.network.limits import angle_windows, ratings, voltage_limits
 from eciopf.models.formulation.spec import Spec
 
 _WIDEST_ANGLE = 1.0  # radians across a branch
@@ -38,7 +38,8 @@ def fitted_voltages(spec: Spec, middle: Floats, injection: Floats) -> tuple[Floa
         matrix = (laplacian + sparse.diags_array(anchor)).tocsc()
         return splu(matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options={"SymmetricMode": True})
 
-    anchor = (0.2 / np.clip(bus.vmax - bus.vmin, 1e-3, 0.2)) ** 2
+    vmin, vmax = voltage_limits(network)
+    anchor = (0.2 / np.clip(vmax - vmin, 1e-3, 0.2)) ** 2
     steps = np.log(np.abs(tap_ratios(network)[rows]))
     vm = np.exp(factors(anchor).solve(incidence.T @ (weight * steps) + anchor * np.log(middle)))
 

@@ -8,6 +8,7 @@ from pyomo.core import Var, value
 
 from eciopf.cases.network import Floats
 from eciopf.cases.network.admittance import tap_ratios
+from eciopf.cases.network.limits import voltage_limits
 from eciopf.cases.network.switches import balancing_currents
 from eciopf.cases.network.topology import Mask
 from eciopf.models.formulation.block import OpfBlock
@@ -135,9 +136,8 @@ def _middle(lower: Floats, upper: Floats, reach: float) -> Floats:
 
 
 def _middle_voltages(spec: Spec) -> Floats:
-    bus = spec.network.bus
-    lower = np.clip(bus.vmin, 0.8, None)
-    return np.clip((lower + np.clip(bus.vmax, None, 1.2)) / 2, bus.vmin, bus.vmax)
+    vmin, vmax = voltage_limits(spec.network)
+    return np.clip((np.clip(vmin, 0.8, None) + np.clip(vmax, None, 1.2)) / 2, vmin, vmax)
 
 
 def _balanced_dispatch(

@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from eciopf.cases.network import Floats
+from eciopf.cases.network.limits import voltage_limits
 from eciopf.cases.network.topology import Topology
 from eciopf.models import Solution
 
@@ -118,7 +119,7 @@ def _shortened(name: str) -> str:
 
 def voltage_chart(solution: Solution, topo: Topology) -> str:
     bus, on = solution.network.bus, topo.bus_on
-    vm, vmin, vmax = solution.bus["vm"][on], bus.vmin[on], bus.vmax[on]
+    vm, vmin, vmax = (c[on] for c in (solution.bus["vm"], *voltage_limits(solution.network)))
     limits = np.concatenate([vmin, vmax])
     chart = Chart(len(vm), np.concatenate([vm, limits[np.abs(limits - 1) < 0.5]]))
     room = np.minimum(vmax - vm, vm - vmin)

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from eciopf.cases.network.labels import labelled
-from eciopf.cases.network.limits import ratings
+from eciopf.cases.network.limits import ratings, voltage_limits
 from eciopf.cases.network.switches import with_switches
 from eciopf.cases.network.topology import Mask, Topology
 from eciopf.models import Solution
@@ -38,13 +38,13 @@ def element_data(solution: Solution, topo: Topology) -> dict[str, object]:
     bus_keys = " ".join(["id vm va pd qd", *prices])
     is_switch = np.isin(np.arange(len(network.branch)), with_switches(network, topo).switch_rows)
     flow_keys = "index from to pf qf pt qt"
-    gen = network.gen
+    gen, (vmin, vmax) = network.gen, voltage_limits(network)
     return {
         "units": {"lmp_p": s.price_unit, "lmp_q": price_unit(s.objective_unit, "MVAr")},
         "flagged": _flagged(s),
         "x": np.round(places.real, 2).tolist(),
         "y": np.round(places.imag, 2).tolist(),
-        "bus": table("bus", topo.bus_on, bus_keys, vmin=network.bus.vmin, vmax=network.bus.vmax),
+        "bus": table("bus", topo.bus_on, bus_keys, vmin=vmin, vmax=vmax),
         "gen": table(
             "gen",
             topo.gen_on,

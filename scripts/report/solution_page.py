@@ -21,7 +21,7 @@ _KINDS = {
     "angle_limit": "angle difference",
     "pg": "active output",
     "qg": "reactive output",
-    **dict.fromkeys(("dc_p_from", "dc_q_from", "dc_q_to"), "DC line"),
+    **dict.fromkeys(("dc_p_from", "dc_q_from", "dc_q_to", "converter_limit"), "DC line"),
 }
 
 

@@ -11,7 +11,7 @@ from eciopf.cases.errors import CaseError
 from eciopf.cases.formats.costs.curves import UnitCosts
 from eciopf.cases.formats.costs.rop import read_rop
 from eciopf.cases.formats.costs.table import find_sheet, read_cost_table
-from eciopf.cases.formats.sheets.user_sources import TableLike
+from eciopf.cases.formats.tabular import TableLike
 from eciopf.cases.network import Network
 from eciopf.cases.network.origin import Origin
 from eciopf.cases.network.validation import Purpose, validate
@@ -38,6 +38,7 @@ def with_costs(network: Network, source: TableLike, purpose: Purpose) -> Network
             sheet = find_sheet(source)
             origin.line_word = costs.origin.line_word = "line" if sheet.separator else "row"
             read_cost_table(sheet, costs)
+            costs.origin.warnings += sheet.warnings
     priced.gencost = costs.table()
     priced.warnings += costs.origin.warnings
     validate(priced, origin, purpose)

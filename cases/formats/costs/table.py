@@ -5,16 +5,16 @@ from __future__ import annotations
 import math
 import re
 from collections import Counter, defaultdict
-from pathlib import Path
 
 from eciopf.cases.errors import CaseError, quoted
 from eciopf.cases.formats.costs.curves import Curve, UnitCosts, piecewise, polynomial
 from eciopf.cases.formats.psse.elements import Elements
 from eciopf.cases.formats.psse.lexer import for_each
-from eciopf.cases.formats.sheets.delimited import Row, Sheet, is_blank, read_delimited
 from eciopf.cases.formats.sheets.tables import SheetTable, is_number, text_of
 from eciopf.cases.formats.sheets.units import Bases
-from eciopf.cases.formats.sheets.user_sources import TableLike, Typed, candidates
+from eciopf.cases.formats.tabular.cells import Row, is_blank
+from eciopf.cases.formats.tabular.sheet import Sheet, likeliest_split
+from eciopf.cases.formats.tabular.sources import TableLike, sources
 from eciopf.cases.network.labels import labels
 
 # Headings without case and punctuation. These say whose cost a row holds.
@@ -37,26 +37,21 @@ _VALUES = {
     "cost": "COST",
 }
 _UNIT = "(?:IN|PER|USD|EUR|GBP|CHF|CAD|AUD|(?:MW|HOUR|HR|H)[2-9]?)*"
-_WORKBOOKS = (".xlsx", ".xlsm", ".xls", ".xlsb", ".ods")
 _MOST_TITLE_ROWS = 20
 _ADVICE = "name columns c2, c1, c0; or mw, cost; or MODEL, STARTUP, SHUTDOWN, NCOST"
 
 
 def find_sheet(source: TableLike) -> Sheet:
     """The rows of a CSV file, a DataFrame, or a workbook's only sheet or its sheet of costs."""
-    if isinstance(source, Path) and source.suffix.lower() not in _WORKBOOKS:
-        return read_delimited(source)
-    found = [place for place in candidates(source, "costs") if any(place.rows())]
-    named = [place for place in found if "COST" in _key(place.sheet)]
-    named = [place for place in named if _key(place.sheet) != "DCLINECOST"]
+    places = sources(source, "costs")
+    if places[0].separator:
+        return Sheet(likeliest_split(places))
+    found = [place for place in places if place.head(1)]
+    named = [place for place in found if "COST" in _key(place.title)]
+    named = [place for place in named if _key(place.title) != "DCLINECOST"]
     if len(found) != 1 and len(named) != 1:
         raise CaseError(f"{source}: it needs one sheet with rows, or one that is named costs")
-    (place,) = found if len(found) == 1 else named
-    rows = [
-        Row(row.line, [float(cell) if isinstance(cell, Typed) else cell for cell in row.cells])
-        for row in place.rows()
-    ]
-    return Sheet(place.label, rows)
+    return Sheet(found[0] if len(found) == 1 else named[0])
 
 
 def read_cost_table(sheet: Sheet, costs: UnitCosts) -> None:

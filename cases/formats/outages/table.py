@@ -8,7 +8,7 @@ from decimal import Decimal
 from eciopf.cases.errors import quoted
 from eciopf.cases.formats.outages.outage import Element, Outage, outage_of
 from eciopf.cases.formats.psse.elements import Elements
-from eciopf.cases.formats.sheets.user_tables import Column, Record, TableLike, UserTable
+from eciopf.cases.formats.tabular import Column, Record, TableLike, UserTable
 from eciopf.cases.network import Network
 
 _COLUMNS = (

@@ -12,11 +12,12 @@ from pathlib import Path
 from eciopf.cases.errors import CaseError
 from eciopf.cases.files import PathLike, reporting, temporary_name
 from eciopf.cases.formats.mfile.writer import number_text
-from eciopf.cases.formats.sheets.delimited import read_delimited, text_cell
 from eciopf.cases.formats.sheets.names import affixes, standard_name
 from eciopf.cases.formats.sheets.notes import notes_in_sheets
 from eciopf.cases.formats.sheets.reader import extra_field, struct_from_sheets
 from eciopf.cases.formats.sheets.writer import Grid
+from eciopf.cases.formats.tabular.cells import text_cell
+from eciopf.cases.formats.tabular.sheet import read_delimited
 from eciopf.cases.network.origin import Origin
 
 _NEEDS_QUOTES = re.compile(r'[",;|\t]')

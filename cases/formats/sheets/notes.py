@@ -5,10 +5,11 @@ from __future__ import annotations
 from collections.abc import Mapping
 
 from eciopf.cases.errors import CaseError, quoted
-from eciopf.cases.formats.sheets.delimited import Sheet, is_blank
 from eciopf.cases.formats.sheets.names import INFO, OTHER_FIELDS, TABLES, key_of, standard_name
 from eciopf.cases.formats.sheets.reader import Opener, extra_field
 from eciopf.cases.formats.sheets.tables import SheetTable, is_number
+from eciopf.cases.formats.tabular.cells import is_blank
+from eciopf.cases.formats.tabular.sheet import Sheet
 from eciopf.cases.network.origin import Origin
 
 

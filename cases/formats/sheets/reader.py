@@ -10,7 +10,6 @@ import numpy as np
 
 from eciopf.cases.errors import CaseError, quoted
 from eciopf.cases.formats.mfile.reader import read_statements
-from eciopf.cases.formats.sheets.delimited import Sheet, is_blank
 from eciopf.cases.formats.sheets.names import (
     BASE_KEYS,
     INFO,
@@ -24,6 +23,8 @@ from eciopf.cases.formats.sheets.row_order import follow_tables, misaligned_cost
 from eciopf.cases.formats.sheets.tables import SheetTable, is_number, text_of
 from eciopf.cases.formats.sheets.units import Bases
 from eciopf.cases.formats.structs import STANDARD_FIELDS
+from eciopf.cases.formats.tabular.cells import is_blank
+from eciopf.cases.formats.tabular.sheet import Sheet
 from eciopf.cases.formats.unmodelled import NAME_LISTS, named
 from eciopf.cases.network import Floats
 from eciopf.cases.network.columns import LAYOUTS

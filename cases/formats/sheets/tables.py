@@ -9,15 +9,25 @@ import numpy as np
 from eciopf.cases.errors import CaseError, quoted
 from eciopf.cases.formats.mfile.values import MAX_ELEMENTS
 from eciopf.cases.formats.mfile.writer import number_text
-from eciopf.cases.formats.sheets.delimited import TOO_MANY_CELLS, Row, Sheet, cell_text, is_blank
 from eciopf.cases.formats.sheets.names import key_of
 from eciopf.cases.formats.sheets.units import (
     Bases,
     converted,
+    is_per_power,
+    is_percent,
     is_unit,
     needs_voltage,
     split_heading,
 )
+from eciopf.cases.formats.tabular.cells import (
+    TOO_MANY_CELLS,
+    UNSAVED,
+    Percentage,
+    Row,
+    cell_text,
+    is_blank,
+)
+from eciopf.cases.formats.tabular.sheet import Sheet
 from eciopf.cases.network import PIECEWISE, Floats
 from eciopf.cases.network.columns import (
     COST_COLUMNS,
@@ -44,6 +54,7 @@ _INDEX_HEADERS = {"", "INDEX", "UNNAMED0", "GENNAME", *map(str.upper, _ALIASES)}
 _UNUSED = re.compile(r"BUS_AREA|BASE_KV|ZONE|MBASE|RATE_[BC]|RAMP_.*|APF")  # may be left empty
 _COST_VALUE = re.compile(r"(C|X|Y|COST)(\d{1,6})")
 _OWN_COLUMN = re.compile(r"EXTRA\d{1,6}")
+POINT_COSTS = "the cost at a point is in $/h, which is the price times the MW"
 _MOST_PROBLEMS = 1000
 # The columns that name the buses whose base voltage a column is measured in.
 _BUSES_OF = {"VG": ["GEN_BUS"], "VF": ["F_BUS"], "VT": ["T_BUS"]}
@@ -105,6 +116,7 @@ class SheetTable:
             columns += self._results_and_own(positions)
             self._optional_columns()
         self._other_columns()
+        self.origin.warnings += self.sheet.warnings
         if self.problems:
             raise CaseError(*self.problems)
         return np.column_stack(columns)
@@ -203,6 +215,9 @@ class SheetTable:
     def _in_our_unit(self, values: Floats, name: str, position: int) -> Floats:
         if not (unit := self.units[position]):
             return values
+        if is_percent(unit):  # a cell that shows 95% holds 0.95
+            shown = [isinstance(cell, Percentage) for cell in self._cells(position)]
+            values = np.where(shown, 100 * values, values)
         kv = self._base_kv(name) if needs_voltage(unit) else np.empty(0)
         try:
             with np.errstate(all="ignore"):  # validation names the values that are not finite
@@ -231,8 +246,7 @@ class SheetTable:
             except ValueError as error:
                 faults[cell] = f"{name}: {error}"
             if is_blank(cell) and not may_be_empty:
-                unsaved = "" if self.sheet.separator else ", or a formula with no saved value"
-                faults[cell] = f"{name} is empty{unsaved}"
+                faults[cell] = f"{name} is empty"
         for k, cell in enumerate(cells if faults else []):
             if cell in faults:
                 self._report(self.rows[k], f"{self.name} row {k + 1}: {faults[cell]}")
@@ -267,6 +281,9 @@ class SheetTable:
         for k, position in enumerate(order):
             name = self.keys[position] if position in named else "COST"
             columns[k] = self._in_our_unit(columns[k], name, position)
+            is_point_cost = k % 2 and letters != {"C"} and (model == PIECEWISE).all()
+            if is_point_cost and is_per_power(self.units[position]):
+                self._report(self.header, f"{quoted(self.header.cells[position])}: {POINT_COSTS}")
         needed = np.where(model == PIECEWISE, 2, 1) * count
         unused = np.zeros(len(count), dtype=bool)
         for k, column in enumerate(columns):
@@ -284,7 +301,7 @@ class SheetTable:
         first_read = min(set(range(len(self.keys))) - self.unread)
         for k in sorted(self.unread):
             cells, key = self._cells(k), key_of(self.header.cells[k])
-            if all(map(is_blank, cells)):
+            if all(is_blank(cell) or cell == UNSAVED for cell in cells):
                 continue
             texts = [text_of(self.sheet, cell) for cell in cells]
             is_name = key in ("NAME", f"{self.name.upper()}NAME")

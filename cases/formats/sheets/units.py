@@ -86,6 +86,15 @@ def is_unit(text: str) -> bool:
     return key in _KNOWN or bool(re.match(r"[km]?(?:[$€£]|usd|eur)", key))
 
 
+def is_percent(unit: str) -> bool:
+    return _unit_key(unit) == "%"
+
+
+def is_per_power(unit: str) -> bool:
+    """Whether this is money for each MW or MWh."""
+    return bool(re.search(r"(/|per)\(?mw", _unit_key(unit)))
+
+
 def split_heading(cell: str | float) -> tuple[str, str]:
     """A heading's key and the unit that it states, as in ``Pd (kW)``, ``Pd_kW`` or ``x in %``."""
     if not isinstance(cell, str) or len(cell) > _LONGEST_HEADING:

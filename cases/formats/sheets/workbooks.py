@@ -6,24 +6,19 @@ import contextlib
 import io
 import math
 import re
-import warnings
 import zipfile
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from functools import partial
 from pathlib import Path
-from types import ModuleType
-from typing import Any
 
-from eciopf.cases.errors import CaseError, quoted
-from eciopf.cases.extras import require
-from eciopf.cases.files import MAX_FILE_BYTES, TOO_LARGE, read_bytes
-from eciopf.cases.formats.mfile.values import MAX_ELEMENTS
+from eciopf.cases.errors import CaseError
 from eciopf.cases.formats.mfile.writer import number_text
-from eciopf.cases.formats.sheets.delimited import MAX_ROWS, TOO_MANY_CELLS, Row, Sheet, trimmed
 from eciopf.cases.formats.sheets.names import affixes
 from eciopf.cases.formats.sheets.notes import notes_in_sheets
 from eciopf.cases.formats.sheets.reader import Opener, struct_from_sheets
 from eciopf.cases.formats.sheets.writer import Grid
+from eciopf.cases.formats.tabular.sheet import Sheet
+from eciopf.cases.formats.tabular.sources import require_openpyxl, workbook_errors, workbook_sheets
 from eciopf.cases.network.origin import Origin
 
 # The parts of a workbook's archive that hold more than cells.
@@ -34,74 +29,27 @@ _ADDITIONS = {
 _FORMULA = re.compile(rb"<(?:\w+:)?f[ >]")
 
 
-def require_openpyxl() -> ModuleType:
-    """The openpyxl package, or an error that says how to install it."""
-    return require("openpyxl", package="openpyxl", extra="excel", purpose="An .xlsx case")
-
-
 def read_workbook(path: Path, origin: Origin) -> dict[str, object]:
-    """The case in a workbook. A formula counts by the value that was saved with it."""
+    """The case in a workbook."""
     origin.line_word = "row"
-    with _opened(path) as openers:
-        return struct_from_sheets(openers, origin)
+    return struct_from_sheets(_openers(path), origin)
 
 
 def notes_in_workbook(path: Path) -> list[str]:
     """The words for what a user has added to the case in a workbook."""
-    with _opened(path) as openers:
-        if not affixes(openers):
-            raise CaseError("it has no bus sheet")
-        found = notes_in_sheets(openers)
-    with _explained(path), zipfile.ZipFile(path) as archive:
+    openers = _openers(path)
+    if not affixes(openers):
+        raise CaseError("it has no bus sheet")
+    found = notes_in_sheets(openers)
+    with workbook_errors(path), zipfile.ZipFile(path) as archive:
         parts = archive.namelist()
         found += [what for what, start in _ADDITIONS.items() if any(map(start.match, parts))]
         sheets = (archive.read(part) for part in parts if part.startswith("xl/worksheets/"))
         return found + ["formulas"] * any(map(_FORMULA.search, sheets))
 
 
-@contextlib.contextmanager
-def _opened(path: Path) -> Iterator[dict[str, Opener]]:
-    openpyxl = require_openpyxl()
-    content = io.BytesIO(read_bytes(path))
-    with _explained(path):
-        if sum(part.file_size for part in zipfile.ZipFile(content).infolist()) > MAX_FILE_BYTES:
-            raise CaseError(f"{path}: the workbook unpacks to more than {TOO_LARGE}")
-        workbook = openpyxl.load_workbook(content, read_only=True, data_only=True)
-    with contextlib.closing(workbook):
-        yield {sheet.title: partial(_read_sheet, sheet, path) for sheet in workbook.worksheets}
-
-
-def _read_sheet(sheet: Any, path: Path) -> Sheet:
-    def cell(value: object) -> str | float:
-        if value is None:
-            return ""
-        return float(value) if isinstance(value, int | float) else str(value)
-
-    label = f"{path}, sheet {sheet.title}"
-    rows, count = [], 0
-    with _explained(path):
-        sheet.reset_dimensions()  # other programs record them wrongly
-        for line, values in enumerate(sheet.iter_rows(values_only=True), 1):
-            count += len(values) + 1
-            if count > MAX_ELEMENTS or line > MAX_ROWS:
-                raise CaseError(f"{label}: {TOO_MANY_CELLS}")
-            if cells := trimmed([cell(value) for value in values]):
-                rows.append(Row(line, cells))
-    return Sheet(label, rows)
-
-
-@contextlib.contextmanager
-def _explained(path: Path) -> Iterator[None]:
-    """openpyxl has no error of its own: a damaged file raises whatever it runs into."""
-    try:
-        with warnings.catch_warnings(action="ignore"):
-            yield
-    except CaseError:
-        raise
-    except Exception as error:
-        raise CaseError(
-            f"{path}: the workbook is damaged, has a password, or is not .xlsx ({quoted(error)})"
-        ) from None
+def _openers(path: Path) -> dict[str, Opener]:
+    return {sheet.title: partial(Sheet, sheet) for sheet in workbook_sheets(path)}
 
 
 def write_workbook(grids: Mapping[str, Grid], path: Path) -> None:

@@ -11,7 +11,7 @@ import numpy as np
 
 from eciopf.cases.extras import require
 from eciopf.cases.files import atomic_write
-from eciopf.cases.formats.sheets.delimited import text_cell
+from eciopf.cases.formats.tabular.cells import text_cell
 from eciopf.models.results.solution_fields import Columns
 from eciopf.models.studies.batch.outcome import Outcome
 from eciopf.models.studies.batch.scenarios import Scenarios

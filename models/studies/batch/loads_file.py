@@ -11,7 +11,7 @@ import numpy as np
 from eciopf.cases import CaseError, Network
 from eciopf.cases.errors import quoted
 from eciopf.cases.files import reporting
-from eciopf.cases.formats.sheets.user_tables import SHARE, Column, Record, TableLike, UserTable
+from eciopf.cases.formats.tabular import SHARE, Column, Record, TableLike, UserTable
 from eciopf.cases.network import ISOLATED, Floats
 from eciopf.models.studies.batch.scenarios import Scenario, Scenarios, case_loads
 

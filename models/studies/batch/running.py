@@ -14,7 +14,7 @@ from typing import Any
 from eciopf.cases import CaseError, Network, load_case
 from eciopf.cases.extras import require
 from eciopf.cases.files import PathLike
-from eciopf.cases.formats.sheets.user_tables import TableLike
+from eciopf.cases.formats.tabular import TableLike
 from eciopf.cases.loading import CaseLike
 from eciopf.models.diagnosis.findings import some
 from eciopf.models.formulation.block import Customize

@@ -9,7 +9,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from eciopf.cases import load_case, save_case
-from eciopf.cases.formats.sheets.delimited import cell_text, read_delimited, text_cell
+from eciopf.cases.formats.tabular.cells import cell_text, text_cell
+from eciopf.cases.formats.tabular.sheet import read_delimited
 from eciopf.cases.network.columns import to_matrix
 
 pytestmark = pytest.mark.filterwarnings("ignore:Mixed cost models", "ignore:The inplace keyword")

@@ -10,6 +10,7 @@ from typing import NamedTuple
 from eciopf.cases.errors import quoted
 
 SHARE = "share"
+SWITCH = "switch"
 PER_UNIT = ("pu", "perunit")
 
 _PREFIXES = {"": 1.0, "k": 1e3, "m": 1e6, "g": 1e9}
@@ -25,10 +26,15 @@ _FACTORS = {
         **dict.fromkeys(("min", "mins", "minute", "minutes"), 1 / 60),
         **dict.fromkeys(("s", "sec", "seconds"), 1 / 3600),
     },
+    "MW/h": {"mw/h": 1.0, "mw/min": 60.0, "kw/h": 1e-3, "kw/min": 0.06},
+    "$": {"$": 1.0, "k$": 1e3},
+    "$/MWh": {"$/mwh": 1.0, "$/kwh": 1e3},
     SHARE: {**dict.fromkeys((*PER_UNIT, "-", "0-1"), 1.0), "%": 0.01, "percent": 0.01, "pct": 0.01},
 }
 _BRACKETED = re.compile(r"(.*?)[(\[]([^(\[]*)[)\]]", re.DOTALL)
 _NUMBERED = re.compile(r"([^\W\d_]+)[\s:_]*(\d{1,18})(?:[\s_]+(\D+))?")
+_NAMED = re.compile(r"([^\W\d_]+)\s*:\s*(\S.*)", re.DOTALL)
+_CURRENCY = re.compile(r"[€£]|usd|eur|gbp|chf")
 _LAST_WORD = re.compile(r"(.+?)(?:[\s_/]+(?:in[\s_]+)?([^\s_/]+)|(%))")
 _LONGEST_HEADING = 200
 
@@ -39,12 +45,15 @@ class Column:
 
     name: its heading; letter case, spaces and punctuation do not count. A name such as
         ``pd:BUS`` stands for the columns ``pd:1``, ``pd:2`` and so on.
-    unit: what its numbers are converted to: "MW", "MVAr", "MVA", "MWh", "h" or ``SHARE``. Any
-        other unit, such as "$/MWh", is the only one that the heading may state.
+    unit: what its numbers are converted to: "MW", "MVAr", "MVA", "MWh", "h", "MW/h", "$",
+        "$/MWh" or ``SHARE``. Any other unit is the only one that the heading may state. The cells
+        of a ``SWITCH`` are 0 and 1, or words such as on and off.
     text: whether its cells are names rather than numbers.
     indexes: whether an unnamed first column, which is how pandas writes its index, stands for
         this column when the table lacks it.
     on_base: whether a power may be given in p.u. of the case's base.
+    by_name: whether a name may stand for the number, as in ``pd:North``.
+    small: whether a share is often below 2%, so that 0.5 under "(%)" raises no doubt.
     """
 
     name: str
@@ -54,6 +63,8 @@ class Column:
     text: bool = False
     indexes: bool = False
     on_base: bool = True
+    by_name: bool = False
+    small: bool = False
 
 
 class Heading(NamedTuple):
@@ -70,7 +81,7 @@ def plain_key(text: str) -> str:
 
 
 def _unit_key(unit: str) -> str:
-    return re.sub(r"[\s.]", "", unit.casefold()).removeprefix("in")
+    return _CURRENCY.sub("$", re.sub(r"[\s.]", "", unit.casefold()).removeprefix("in"))
 
 
 def is_unit(text: str) -> bool:
@@ -86,7 +97,9 @@ def unit_factor(given: str, column: Column, base_mva: float | None) -> float:
         factors = factors | dict.fromkeys(PER_UNIT, base_mva)
     if key in factors:
         return factors[key]
-    wanted = {SHARE: "a share, or %", "": "it without a unit"}.get(column.unit, column.unit)
+    wanted = {SHARE: "a share, or %", SWITCH: "0 or 1", "": "it without a unit"}.get(
+        column.unit, column.unit
+    )
     raise ValueError(f"the unit {quoted(given)} cannot be converted; give {wanted}")
 
 
@@ -107,6 +120,23 @@ class Vocabulary:
         text = cell.strip()
         if len(text) > _LONGEST_HEADING:
             return None
+        return self._by_name(text) or self._by_word(text)
+
+    def _by_name(self, text: str) -> Heading | None:
+        """A name may hold digits and brackets itself, so only a known unit is taken off it."""
+        match = _NAMED.fullmatch(text)
+        column = self._numbered.get(match[1].casefold()) if match else None
+        if match is None or column is None or not column.by_name:
+            return None
+        numbered = self._by_word(text)
+        if numbered and all(is_unit(unit) or unit == column.unit for unit in numbered.units):
+            return numbered
+        name, units = match[2], tuple[str, ...]()
+        if (bracketed := _BRACKETED.fullmatch(name)) and is_unit(bracketed[2]):
+            name, units = bracketed[1].strip(), (bracketed[2],)
+        return Heading(column, f"{column.name.partition(':')[0]}:{name}", units)
+
+    def _by_word(self, text: str) -> Heading | None:
         units: tuple[str, ...] = ()
         if bracketed := _BRACKETED.fullmatch(text):
             text, units = bracketed[1].strip(), (bracketed[2],)

@@ -5,7 +5,7 @@ import pytest
 from openpyxl import Workbook
 
 from eciopf.cases import CaseError
-from eciopf.cases.formats.sheets.user_tables import SHARE, Column, UserTable
+from eciopf.cases.formats.tabular import SHARE, Column, UserTable
 
 COLUMNS = [
     Column("name", required=True, text=True, indexes=True),

@@ -1,0 +1,382 @@
+"""Any Pyomo solver behind the interface of our own, so that every study can use it.
+
+Like ours, it returns its status where Pyomo would raise, leaves duals with our sign in the
+Suffixes, and keeps the record that ``read_solution`` looks for.
+"""
+
+from __future__ import annotations
+
+import math
+import re
+import time
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager, suppress
+from functools import partial
+from typing import Any, NamedTuple, TextIO, TypeAlias
+
+import numpy as np
+from pyomo.common.collections import ComponentMap
+from pyomo.common.log import LoggingIntercept
+from pyomo.common.tee import TeeStream, capture_output
+from pyomo.contrib.solver.common.base import LegacySolverWrapper, SolverBase
+from pyomo.contrib.solver.common.results import Results, SolutionStatus, TerminationCondition
+from pyomo.contrib.solver.common.solution_loader import SolutionLoader
+from pyomo.contrib.solver.common.util import NoDualsError, NoReducedCostsError
+from pyomo.core import Constraint, Reals, Suffix, Var, value
+from pyomo.core.base.block import BlockData
+from pyomo.core.base.component import ComponentData
+from pyomo.core.base.constraint import ConstraintData
+from pyomo.core.base.var import VarData
+
+from eciopf.models.formulation.objectives import active_objective
+from eciopf.models.results.examination import VERIFICATION_TOLERANCE
+from eciopf.models.results.stationarity import Suffixes, sign_of_duals
+from eciopf.solvers import ModelError, OptionError, Result, Status
+from eciopf.solvers.autodiff.nlp import CompiledNLP
+from eciopf.solvers.options import Options
+from eciopf.solvers.plugins.last_solve import SolveRecord, keep_record
+from eciopf.solvers.pyomo_internals import numbers_of
+
+# Pyomo's solvers have several interfaces, which share no base class.
+PyomoSolver: TypeAlias = Any
+# Whether to show a solver's log, or the streams to write it to.
+Tee: TypeAlias = bool | TextIO | Sequence[TextIO]
+Multipliers: TypeAlias = Mapping[ComponentData, float]
+
+# Pyomo's termination conditions in its new spelling, and then in its legacy ones.
+_ENDINGS = {
+    Status.OPTIMAL: (
+        "convergenceCriteriaSatisfied",
+        "optimal",
+        "locallyOptimal",
+        "globallyOptimal",
+    ),
+    Status.INFEASIBLE: ("provenInfeasible", "locallyInfeasible", "infeasible"),
+    Status.UNBOUNDED: ("unbounded",),
+    Status.ITERATION_LIMIT: ("iterationLimit", "maxIterations"),
+    Status.TIME_LIMIT: ("maxTimeLimit",),
+    Status.INTERRUPTED: ("interrupted", "userInterrupt"),
+}
+_FRACTIONAL = 1e-4
+_BOUND_SUFFIXES = ("ipopt_zL_out", "ipopt_zU_out")
+
+
+class _Outcome(NamedTuple):
+    """One run. If it ``has_point``, the model holds that point."""
+
+    ending: str
+    has_point: bool
+    duals: Multipliers = ComponentMap()
+    reduced_costs: Multipliers = ComponentMap()
+    bound: float | None = None
+    iterations: int = 0
+
+    @property
+    def status(self) -> Status:
+        known = (status for status, names in _ENDINGS.items() if self.ending in names)
+        return next(known, Status.NUMERICAL_FAILURE)
+
+
+class OtherSolver:
+    """``time_limit`` means the same for every solver. All other options are the solver's own."""
+
+    def __init__(self, solver: PyomoSolver, name: str) -> None:
+        self.name, self._solver = name, solver
+
+    def available(self) -> bool:
+        return True
+
+    def check_options(self, options: Mapping[str, object]) -> None:
+        Options.parse({"time_limit": options.get("time_limit", math.inf)})
+        if "highs" not in self.name:
+            return
+        import highspy
+
+        # Pyomo does not look at HiGHS's answer, so a misspelt option would pass unnoticed.
+        highs = highspy.Highs()
+        highs.silent()
+        for name, setting in options.items():
+            if highs.setOptionValue(name, _typed(setting)) != highspy.HighsStatus.kOk:
+                raise OptionError(f"HiGHS has no option '{name}' that can be {setting!r}")
+
+    def solve(
+        self, model: BlockData, solver_options: Mapping[str, object] | None = None, tee: Tee = False
+    ) -> Results:
+        """Solve, and if there are integer variables, solve again with them held, for the duals.
+
+        Raises:
+            ModelError: The solver refuses the model.
+            OptionError: An option is not valid.
+        """
+        began = time.perf_counter()
+        options = {name: _typed(setting) for name, setting in (solver_options or {}).items()}
+        self.check_options(options)
+        limit = Options.parse({"time_limit": options.pop("time_limit", math.inf)}).time_limit
+        variables = list(model.component_data_objects(Var, active=True))
+        integers = [v for v in variables if not v.is_continuous()]
+        run, statistics = partial(self._run, model, options, tee), {}
+        if all(variable.fixed for variable in integers):
+            with _held(integers):
+                outcome = run(limit, wants_duals=True)
+        else:
+            self._require_integer_support(model)
+            outcome = run(limit, wants_duals=False)
+            if outcome.bound is not None and math.isfinite(outcome.bound):
+                statistics["objective_bound"] = outcome.bound
+            if outcome.has_point:
+                with _held(integers):
+                    priced = run(math.inf, wants_duals=True)
+                outcome = outcome._replace(duals=priced.duals, reduced_costs=priced.reduced_costs)
+        return self._report(model, variables, outcome, statistics, time.perf_counter() - began)
+
+    def _require_integer_support(self, model: BlockData) -> None:
+        """IPOPT would take the variables as continuous, and HiGHS fail without a reason."""
+        objective = active_objective(model)
+        if "ipopt" in self.name:
+            raise ModelError("IPOPT takes no integer variables: use a solver such as highs")
+        if "highs" in self.name and objective is not None and objective.polynomial_degree() == 2:
+            raise ModelError(
+                "HiGHS takes integer variables only with a linear objective. Give the units "
+                "linear or piecewise linear costs, or use a solver such as gurobi or scip"
+            )
+
+    def _run(
+        self,
+        model: BlockData,
+        options: dict[str, object],
+        tee: Tee,
+        limit: float,
+        wants_duals: bool,
+    ) -> _Outcome:
+        run = _run_new if isinstance(self._solver, SolverBase) else _run_legacy
+        try:
+            return run(self._solver, model, options, limit, tee, wants_duals)
+        except MemoryError:
+            raise
+        except Exception as error:  # each interface has errors of its own
+            reason = " ".join(str(error).split())[:200] or type(error).__name__
+            message = f"the solver '{self.name}' cannot solve this model: {reason.rstrip('.')}"
+            if re.search("nonlinear|degree|quadratic", reason, re.IGNORECASE):
+                message += ". The formulation 'dc' is linear, but for its costs"
+            raise ModelError(message) from error
+
+    def _report(
+        self,
+        model: BlockData,
+        variables: list[VarData],
+        outcome: _Outcome,
+        statistics: dict[str, float],
+        seconds: float,
+    ) -> Results:
+        status, objective = outcome.status, active_objective(model)
+        level = None if objective is None else value(objective, exception=False)
+        level = math.nan if level is None else float(level)
+        sense = 1.0 if objective is None or objective.is_minimizing() else -1.0
+        message = f"{self.name} reports {outcome.ending}"
+        none = np.empty(0)
+        x = numbers_of(variables)
+        result = Result(
+            status, message, x, sense * level, none, none, outcome.iterations, [], statistics
+        )
+        expression = None if objective is None else objective.expr
+        spent, tolerance = {"solve": seconds}, VERIFICATION_TOLERANCE
+        keep_record(
+            model, SolveRecord(self.name, result, level, tolerance, spent, variables, expression)
+        )
+        results = Results()
+        results.solver_name = self.name
+        results.termination_condition = TerminationCondition[_ENDINGS.get(status, ["error"])[0]]
+        if outcome.has_point:
+            is_optimal = status is Status.OPTIMAL
+            results.solution_status = SolutionStatus["optimal" if is_optimal else "feasible"]
+            results.incumbent_objective, results.objective_bound = level, outcome.bound
+        results.extra_info.message = message
+        results.extra_info.iteration_count = outcome.iterations
+        results.solution_loader = _Loader(model, variables, outcome, sense)
+        results.solution_loader.load_import_suffixes()
+        return results
+
+
+def is_available(solver: PyomoSolver) -> bool:
+    with LoggingIntercept(module="pyomo"):
+        try:
+            return bool(solver.available())
+        except Exception:  # the legacy interfaces raise where the new ones answer
+            return False
+
+
+def _typed(setting: object) -> object:
+    """A command line gives numbers as text."""
+    if isinstance(setting, str):
+        for kind in (int, float):
+            with suppress(ValueError):
+                return kind(setting)
+    return setting
+
+
+@contextmanager
+def _held(integers: list[VarData]) -> Iterator[None]:
+    """A solver gives no duals while a variable is integer, even a fixed one."""
+    before = [(variable.domain, variable.fixed) for variable in integers]
+    try:
+        for variable in integers:
+            variable.domain = Reals
+            if not (variable.fixed or variable.value is None):
+                whole = round(variable.value)
+                if abs(variable.value - whole) > _FRACTIONAL and not variable.stale:
+                    raise ModelError(f"the solver took the integer '{variable.name}' as continuous")
+                variable.fix(whole)
+        yield
+    finally:
+        for variable, (domain, was_fixed) in zip(integers, before, strict=True):
+            variable.domain, variable.fixed = domain, was_fixed
+
+
+def _run_new(
+    solver: SolverBase,
+    model: BlockData,
+    options: dict[str, object],
+    limit: float,
+    tee: Tee,
+    wants_duals: bool,
+) -> _Outcome:
+    # A legacy wrapper has the new interface underneath, with the options that its user set.
+    inner = (
+        super(LegacySolverWrapper, solver) if isinstance(solver, LegacySolverWrapper) else solver
+    )
+    if solver.is_persistent():
+        solver.set_instance(model)  # it would keep the options and the clock of its last run
+    # A constraint that the writer presolves away would have no dual.
+    has_presolve = "linear_presolve" in getattr(solver.config, "writer_config", ())
+    results = inner.solve(
+        model,
+        **{"writer_config": {"linear_presolve": False}} if has_presolve else {},
+        solver_options=solver.config.solver_options.value() | options,
+        time_limit=solver.config.time_limit if limit == math.inf else limit,
+        tee=tee,
+        load_solutions=False,
+        raise_exception_on_nonoptimal_result=False,
+    )
+    extra = results.extra_info.value()
+    outcome = _Outcome(
+        results.termination_condition.name,
+        results.solution_status in (SolutionStatus.optimal, SolutionStatus.feasible),
+        bound=results.objective_bound,
+        iterations=sum(max(n or 0, 0) for key, n in extra.items() if "iteration_count" in key),
+    )
+    if outcome.has_point:
+        results.solution_loader.load_vars()
+    if wants_duals and outcome.status is Status.OPTIMAL:
+        with suppress(NoDualsError, NoReducedCostsError, NotImplementedError):
+            outcome = outcome._replace(duals=results.solution_loader.get_duals())
+            outcome = outcome._replace(reduced_costs=results.solution_loader.get_reduced_costs())
+    return outcome
+
+
+def _run_legacy(
+    solver: PyomoSolver,
+    model: BlockData,
+    options: dict[str, object],
+    limit: float,
+    tee: Tee,
+    wants_duals: bool,
+) -> _Outcome:
+    arguments: dict[str, object] = {"options": options} if options else {}
+    if limit < math.inf:
+        arguments["timelimit"] = max(math.ceil(limit), 1)
+    with ExitStack() as stack:
+        duals = stack.enter_context(_importing_only_duals(model, wants_duals))
+        stack.enter_context(LoggingIntercept(module="pyomo.core"))  # it warns of every failure
+        if tee and tee is not True:
+            streams = tee if isinstance(tee, Sequence) else [tee]
+            stack.enter_context(capture_output(TeeStream(*streams)))
+        if hasattr(solver, "set_instance"):
+            solver.set_instance(model)
+        results = solver.solve(model, tee=bool(tee), load_solutions=False, **arguments)
+        outcome = _Outcome(results.solver.termination_condition.name, False)
+        if outcome.status in (Status.INFEASIBLE, Status.UNBOUNDED) or not len(results.solution):
+            return outcome
+        with suppress(ValueError):  # Pyomo loads nothing from a solver that ended with an error
+            model.solutions.load_from(results)
+            outcome = outcome._replace(has_point=True)
+    objective = active_objective(model)
+    side = "lower_bound" if objective is None or objective.is_minimizing() else "upper_bound"
+    bound = getattr(results.problem, side)
+    outcome = outcome._replace(bound=bound if isinstance(bound, int | float) else None)
+    if outcome.status is not Status.OPTIMAL or not len(duals):
+        return outcome
+    # These solvers differ in the sign of their duals, and few of them give reduced costs.
+    sign = sign_of_duals(model, Suffixes(duals, ComponentMap(), ComponentMap()))
+    if sign.doubt:
+        return outcome
+    signed = {constraint: sign.factor * dual for constraint, dual in duals.items()}
+    return outcome._replace(duals=signed, reduced_costs=_reduced_costs(model, signed))
+
+
+@contextmanager
+def _importing_only_duals(model: BlockData, wants_duals: bool) -> Iterator[Suffix]:
+    """A legacy solver refuses a model with an import Suffix that it does not know."""
+    ours = {name: model.component(name) for name in ("dual", *_BOUND_SUFFIXES)}
+    aside = {name: suffix for name, suffix in ours.items() if suffix is not None}
+    for name in aside:
+        model.del_component(name)
+    model.dual = duals = Suffix(direction=Suffix.IMPORT if wants_duals else Suffix.LOCAL)
+    try:
+        yield duals
+    finally:
+        model.del_component(duals)
+        for name, suffix in aside.items():
+            model.add_component(name, suffix)
+
+
+def _reduced_costs(model: BlockData, duals: Multipliers) -> Multipliers:
+    """What the duals leave of the objective's gradient."""
+    nlp = CompiledNLP(model)
+    variables, constraints = nlp.get_pyomo_variables(), nlp.get_pyomo_constraints()
+    if nlp.n_constraints() > len(constraints):  # the compiler's own rows have no duals
+        return {}
+    weights = np.array([duals.get(constraint, 0.0) for constraint in constraints])
+    left = nlp.sense * nlp.evaluate_grad_objective() - nlp.evaluate_jacobian().T @ weights
+    return ComponentMap(zip(variables, left.tolist(), strict=True))
+
+
+class _Loader(SolutionLoader):
+    """A copy of one run's numbers, which outlives the solver's next run."""
+
+    def __init__(
+        self, model: BlockData, variables: list[VarData], outcome: _Outcome, sense: float
+    ) -> None:
+        self._model, self._outcome, self._sense = model, outcome, sense
+        self._values = ComponentMap((v, v.value) for v in variables if not v.fixed)
+
+    def get_number_of_solutions(self) -> int:
+        return int(self._outcome.has_point)
+
+    def get_vars(self, vars_to_load: Sequence[VarData] | None = None) -> Multipliers:
+        return _chosen(self._values, vars_to_load)
+
+    def get_duals(self, cons_to_load: Sequence[ConstraintData] | None = None) -> Multipliers:
+        return _chosen(self._outcome.duals, cons_to_load)
+
+    def get_reduced_costs(self, vars_to_load: Sequence[VarData] | None = None) -> Multipliers:
+        return _chosen(self._outcome.reduced_costs, vars_to_load)
+
+    def load_import_suffixes(self) -> None:
+        costs, sense = self._outcome.reduced_costs, self._sense
+        multipliers = {
+            "dual": self._outcome.duals,
+            "rc": costs,
+            "ipopt_zL_out": ComponentMap((v, c * (sense * c > 0)) for v, c in costs.items()),
+            "ipopt_zU_out": ComponentMap((v, c * (sense * c < 0)) for v, c in costs.items()),
+        }
+        root = self._model.model() or self._model
+        for suffix in root.component_objects(Suffix, active=True):
+            if suffix.import_enabled() and suffix.local_name in multipliers:
+                for member in self._model.component_data_objects((Constraint, Var)):
+                    suffix.pop(member, None)
+                for member, number in multipliers[suffix.local_name].items():
+                    suffix[member] = number
+
+
+def _chosen(table: Multipliers, wanted: Sequence[ComponentData] | None) -> Multipliers:
+    return table if wanted is None else ComponentMap((member, table[member]) for member in wanted)

@@ -15,33 +15,32 @@ from functools import partial
 from typing import Any, NamedTuple, TextIO, TypeAlias
 
 import numpy as np
-from pyomo.common.collections import ComponentMap
 from pyomo.common.log import LoggingIntercept
 from pyomo.common.tee import TeeStream, capture_output
 from pyomo.contrib.solver.common.base import LegacySolverWrapper, SolverBase
 from pyomo.contrib.solver.common.results import Results, SolutionStatus, TerminationCondition
-from pyomo.contrib.solver.common.solution_loader import SolutionLoader
-from pyomo.contrib.solver.common.util import NoDualsError, NoReducedCostsError
-from pyomo.core import Constraint, Reals, Suffix, Var, value
+from pyomo.contrib.solver.common.util import NoDualsError
+from pyomo.core import Reals, SOSConstraint, Suffix, Var, value
 from pyomo.core.base.block import BlockData
-from pyomo.core.base.component import ComponentData
 from pyomo.core.base.constraint import ConstraintData
 from pyomo.core.base.var import VarData
 
 from eciopf.models.formulation.objectives import active_objective
 from eciopf.models.results.examination import VERIFICATION_TOLERANCE
-from eciopf.models.results.stationarity import Suffixes, sign_of_duals
 from eciopf.solvers import ModelError, OptionError, Result, Status
+from eciopf.solvers.arrays import Floats
+from eciopf.solvers.autodiff.changes import SolvedProblem
 from eciopf.solvers.autodiff.nlp import CompiledNLP
 from eciopf.solvers.options import Options
 from eciopf.solvers.plugins.last_solve import SolveRecord, keep_record
+from eciopf.solvers.plugins.result_loader import ResultLoader
 from eciopf.solvers.pyomo_internals import numbers_of
 
 # Pyomo's solvers have several interfaces, which share no base class.
 PyomoSolver: TypeAlias = Any
 # Whether to show a solver's log, or the streams to write it to.
 Tee: TypeAlias = bool | TextIO | Sequence[TextIO]
-Multipliers: TypeAlias = Mapping[ComponentData, float]
+Duals: TypeAlias = Mapping[ConstraintData, float] | None
 
 # Pyomo's termination conditions in its new spelling, and then in its legacy ones.
 _ENDINGS = {
@@ -58,6 +57,8 @@ _ENDINGS = {
     Status.INTERRUPTED: ("interrupted", "userInterrupt"),
 }
 _FRACTIONAL = 1e-4
+# The share of a gradient's entry that duals may leave unexplained.
+_MISFIT = 1e-4
 _BOUND_SUFFIXES = ("ipopt_zL_out", "ipopt_zU_out")
 
 
@@ -66,8 +67,7 @@ class _Outcome(NamedTuple):
 
     ending: str
     has_point: bool
-    duals: Multipliers = ComponentMap()
-    reduced_costs: Multipliers = ComponentMap()
+    duals: Duals = None
     bound: float | None = None
     iterations: int = 0
 
@@ -112,8 +112,9 @@ class OtherSolver:
         options = {name: _typed(setting) for name, setting in (solver_options or {}).items()}
         self.check_options(options)
         limit = Options.parse({"time_limit": options.pop("time_limit", math.inf)}).time_limit
-        variables = list(model.component_data_objects(Var, active=True))
-        integers = [v for v in variables if not v.is_continuous()]
+        integers = [v for v in model.component_data_objects(Var) if not v.is_continuous()]
+        with _continuous(model, integers):
+            nlp = CompiledNLP(model)
         run, statistics = partial(self._run, model, options, tee), {}
         if all(variable.fixed for variable in integers):
             with _held(integers):
@@ -125,9 +126,8 @@ class OtherSolver:
                 statistics["objective_bound"] = outcome.bound
             if outcome.has_point:
                 with _held(integers):
-                    priced = run(math.inf, wants_duals=True)
-                outcome = outcome._replace(duals=priced.duals, reduced_costs=priced.reduced_costs)
-        return self._report(model, variables, outcome, statistics, time.perf_counter() - began)
+                    outcome = outcome._replace(duals=run(math.inf, wants_duals=True).duals)
+        return self._report(nlp, outcome, statistics, time.perf_counter() - began)
 
     def _require_integer_support(self, model: BlockData) -> None:
         """IPOPT would take the variables as continuous, and HiGHS fail without a reason."""
@@ -161,29 +161,34 @@ class OtherSolver:
             raise ModelError(message) from error
 
     def _report(
-        self,
-        model: BlockData,
-        variables: list[VarData],
-        outcome: _Outcome,
-        statistics: dict[str, float],
-        seconds: float,
+        self, nlp: CompiledNLP, outcome: _Outcome, statistics: dict[str, float], seconds: float
     ) -> Results:
-        status, objective = outcome.status, active_objective(model)
-        level = None if objective is None else value(objective, exception=False)
+        status, variables = outcome.status, nlp.get_pyomo_variables()
+        message, x = f"{self.name} reports {outcome.ending}", numbers_of(variables)
+        point = nlp.init_primals().copy()
+        point[: len(x)] = x = np.where(np.isnan(x), point[: len(x)], x)
+        nlp.set_primals(point)
+        duals, bound_duals = _multipliers(nlp, outcome.duals)
+        objective = nlp.get_pyomo_objective()
+        level = 0.0 if objective is None else value(objective, exception=False)
         level = math.nan if level is None else float(level)
-        sense = 1.0 if objective is None or objective.is_minimizing() else -1.0
-        message = f"{self.name} reports {outcome.ending}"
-        none = np.empty(0)
-        x = numbers_of(variables)
         result = Result(
-            status, message, x, sense * level, none, none, outcome.iterations, [], statistics
+            status,
+            message,
+            x,
+            nlp.sense * level,
+            duals[: len(nlp.get_pyomo_constraints())],
+            bound_duals[: len(x)],
+            outcome.iterations,
+            [],
+            statistics,
         )
-        expression = None if objective is None else objective.expr
-        spent, tolerance = {"solve": seconds}, VERIFICATION_TOLERANCE
-        keep_record(
-            model, SolveRecord(self.name, result, level, tolerance, spent, variables, expression)
-        )
-        results = Results()
+        results, tolerance = Results(), VERIFICATION_TOLERANCE
+        results.solution_loader = loader = ResultLoader(nlp, result)
+        loader.load_solution()
+        problem, spent = SolvedProblem(nlp.structure, tolerance), {"solve": seconds}
+        record = SolveRecord(self.name, result, level, tolerance, spent, variables, problem, loader)
+        keep_record(nlp.pyomo_model(), record)
         results.solver_name = self.name
         results.termination_condition = TerminationCondition[_ENDINGS.get(status, ["error"])[0]]
         if outcome.has_point:
@@ -192,8 +197,6 @@ class OtherSolver:
             results.incumbent_objective, results.objective_bound = level, outcome.bound
         results.extra_info.message = message
         results.extra_info.iteration_count = outcome.iterations
-        results.solution_loader = _Loader(model, variables, outcome, sense)
-        results.solution_loader.load_import_suffixes()
         return results
 
 
@@ -212,6 +215,24 @@ def _typed(setting: object) -> object:
             with suppress(ValueError):
                 return kind(setting)
     return setting
+
+
+@contextmanager
+def _continuous(model: BlockData, integers: list[VarData]) -> Iterator[None]:
+    """The model without what is discrete, so that it can be compiled."""
+    sets = list(model.component_data_objects(SOSConstraint, active=True))
+    domains = [variable.domain for variable in integers]
+    try:
+        for ordered_set in sets:
+            ordered_set.deactivate()
+        for variable in integers:
+            variable.domain = Reals
+        yield
+    finally:
+        for ordered_set in sets:
+            ordered_set.activate()
+        for variable, domain in zip(integers, domains, strict=True):
+            variable.domain = domain
 
 
 @contextmanager
@@ -267,9 +288,8 @@ def _run_new(
     if outcome.has_point:
         results.solution_loader.load_vars()
     if wants_duals and outcome.status is Status.OPTIMAL:
-        with suppress(NoDualsError, NoReducedCostsError, NotImplementedError):
+        with suppress(NoDualsError, NotImplementedError):
             outcome = outcome._replace(duals=results.solution_loader.get_duals())
-            outcome = outcome._replace(reduced_costs=results.solution_loader.get_reduced_costs())
     return outcome
 
 
@@ -303,14 +323,7 @@ def _run_legacy(
     side = "lower_bound" if objective is None or objective.is_minimizing() else "upper_bound"
     bound = getattr(results.problem, side)
     outcome = outcome._replace(bound=bound if isinstance(bound, int | float) else None)
-    if outcome.status is not Status.OPTIMAL or not len(duals):
-        return outcome
-    # These solvers differ in the sign of their duals, and few of them give reduced costs.
-    sign = sign_of_duals(model, Suffixes(duals, ComponentMap(), ComponentMap()))
-    if sign.doubt:
-        return outcome
-    signed = {constraint: sign.factor * dual for constraint, dual in duals.items()}
-    return outcome._replace(duals=signed, reduced_costs=_reduced_costs(model, signed))
+    return outcome._replace(duals=dict(duals.items()) if outcome.status is Status.OPTIMAL else None)
 
 
 @contextmanager
@@ -329,54 +342,24 @@ def _importing_only_duals(model: BlockData, wants_duals: bool) -> Iterator[Suffi
             model.add_component(name, suffix)
 
 
-def _reduced_costs(model: BlockData, duals: Multipliers) -> Multipliers:
-    """What the duals leave of the objective's gradient."""
-    nlp = CompiledNLP(model)
-    variables, constraints = nlp.get_pyomo_variables(), nlp.get_pyomo_constraints()
-    if nlp.n_constraints() > len(constraints):  # the compiler's own rows have no duals
-        return {}
-    weights = np.array([duals.get(constraint, 0.0) for constraint in constraints])
-    left = nlp.sense * nlp.evaluate_grad_objective() - nlp.evaluate_jacobian().T @ weights
-    return ComponentMap(zip(variables, left.tolist(), strict=True))
+def _multipliers(nlp: CompiledNLP, duals: Duals) -> tuple[Floats, Floats]:
+    """Those of ``Result``, for the rows and the bounds; NaN unless the duals fit the point.
 
-
-class _Loader(SolutionLoader):
-    """A copy of one run's numbers, which outlives the solver's next run."""
-
-    def __init__(
-        self, model: BlockData, variables: list[VarData], outcome: _Outcome, sense: float
-    ) -> None:
-        self._model, self._outcome, self._sense = model, outcome, sense
-        self._values = ComponentMap((v, v.value) for v in variables if not v.fixed)
-
-    def get_number_of_solutions(self) -> int:
-        return int(self._outcome.has_point)
-
-    def get_vars(self, vars_to_load: Sequence[VarData] | None = None) -> Multipliers:
-        return _chosen(self._values, vars_to_load)
-
-    def get_duals(self, cons_to_load: Sequence[ConstraintData] | None = None) -> Multipliers:
-        return _chosen(self._outcome.duals, cons_to_load)
-
-    def get_reduced_costs(self, vars_to_load: Sequence[VarData] | None = None) -> Multipliers:
-        return _chosen(self._outcome.reduced_costs, vars_to_load)
-
-    def load_import_suffixes(self) -> None:
-        costs, sense = self._outcome.reduced_costs, self._sense
-        multipliers = {
-            "dual": self._outcome.duals,
-            "rc": costs,
-            "ipopt_zL_out": ComponentMap((v, c * (sense * c > 0)) for v, c in costs.items()),
-            "ipopt_zU_out": ComponentMap((v, c * (sense * c < 0)) for v, c in costs.items()),
-        }
-        root = self._model.model() or self._model
-        for suffix in root.component_objects(Suffix, active=True):
-            if suffix.import_enabled() and suffix.local_name in multipliers:
-                for member in self._model.component_data_objects((Constraint, Var)):
-                    suffix.pop(member, None)
-                for member, number in multipliers[suffix.local_name].items():
-                    suffix[member] = number
-
-
-def _chosen(table: Multipliers, wanted: Sequence[ComponentData] | None) -> Multipliers:
-    return table if wanted is None else ComponentMap((member, table[member]) for member in wanted)
+    Solvers differ in the sign of their duals, and few give reduced costs. Both follow from
+    stationarity: what the duals leave of the gradient must press against a variable's bound.
+    """
+    constraints, x = nlp.get_pyomo_constraints(), nlp.get_primals()
+    unknown = np.full(nlp.n_constraints(), np.nan), np.full(len(x), np.nan)
+    if not duals or nlp.n_constraints() > len(constraints):  # the compiler's own rows have none
+        return unknown
+    given = -nlp.sense * np.array([duals.get(constraint, 0.0) for constraint in constraints])
+    gradient, jacobian = nlp.evaluate_grad_objective(), nlp.evaluate_jacobian()
+    size = np.abs(gradient).max(initial=1.0) + abs(jacobian).T @ np.abs(given)
+    integers = np.flatnonzero([not v.is_continuous() for v in nlp.get_pyomo_variables()])
+    for rows in (given, -given):
+        bounds = -gradient - jacobian.T @ rows
+        distance = np.where(bounds > 0, nlp.primals_ub() - x, x - nlp.primals_lb())
+        distance[integers] = 0.0
+        if (np.abs(bounds) * np.minimum(distance, 1.0) <= _MISFIT * size).all():
+            return rows, bounds
+    return unknown

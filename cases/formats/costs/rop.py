@@ -6,6 +6,7 @@ A unit's dispatch record names a dispatch table, and that names a curve of one o
 from __future__ import annotations
 
 import itertools
+import re
 from collections import defaultdict
 from dataclasses import dataclass, field
 
@@ -15,7 +16,7 @@ from eciopf.cases.errors import quoted
 from eciopf.cases.files import PathLike
 from eciopf.cases.formats.costs.curves import Curve, UnitCosts, piecewise, polynomial
 from eciopf.cases.formats.psse.elements import Elements
-from eciopf.cases.formats.psse.lexer import Lines, Record, columns, for_each
+from eciopf.cases.formats.psse.lexer import Doubts, Lines, Record, columns, for_each
 from eciopf.cases.formats.psse.sections import Entry
 from eciopf.cases.network import POLYNOMIAL
 
@@ -27,7 +28,7 @@ _LIMIT_ROUNDING = 0.01  # MW
 _POLYNOMIAL, _LINEAR, _QUADRATIC = "polynomial cost", "linear cost", "quadratic cost"
 _CURVE_KINDS = (_POLYNOMIAL, _LINEAR, _QUADRATIC)  # by CTYP
 # In the file's order. A section without fields is not modelled.
-_SECTIONS = {
+SECTIONS = {
     "bus voltage constraint": "",
     "adjustable bus shunt": "",
     "bus load": "",
@@ -42,43 +43,50 @@ _SECTIONS = {
     _POLYNOMIAL: "TBL LABEL COST COSTLIN COSTQUAD COSTEXP EXPN",
     "reserve or flow constraint": "",
 }
-_POINT = columns("X Y")
+POINT = columns("X Y")
+_FIRST_LINE = re.compile(r"[01](?: \d\d(?:\.\d+)?)?")  # the revision may follow the code
 
 
 def read_rop(path: PathLike, costs: UnitCosts) -> None:
     """Assign the curve of each unit that the file lists."""
     sections = _sections(Lines(path, costs.origin.label), costs.origin.warnings)
-    dispatch = _Dispatch(costs, Elements(costs.network))
+    dispatch = _Dispatch(costs, Elements(costs.network), is_whole=_POLYNOMIAL in sections)
     for name in ("dispatch table", *_CURVE_KINDS):
-        for entry in sections[name]:
+        for entry in sections.get(name, []):
             number = entry[0].integer("TBL")
             if dispatch.tables[name].setdefault(number, entry) is not entry:
                 raise entry[0].error(f"the {name} data have a table {number} already")
-    units = [entry[0] for entry in sections["generator dispatch"]]
+    units = [entry[0] for entry in sections.get("generator dispatch", [])]
     for unit in units:
         dispatch.members[unit.integer("DSPTBL")].append(unit)
     for_each(dispatch.members.values(), dispatch.assign)
-    costs.origin.warnings += [f"{place}: {text}" for text, place in dispatch.doubts.items()]
+    dispatch.hold_inactive_units()
+    costs.origin.warnings += dispatch.doubts.texts()
 
 
-def _sections(lines: Lines, warnings: list[str]) -> defaultdict[str, list[Entry]]:
+def _sections(lines: Lines, warnings: list[str]) -> dict[str, list[Entry]]:
+    """The records of each section that the file reaches."""
     first = lines.take({})
-    if first is not None and first.fields not in (["0"], ["1"]):
-        raise first.error("this is not a PSS/E .rop file, whose first line is a 0 or a 1 alone")
-    sections: defaultdict[str, list[Entry]] = defaultdict(list)
-    names = list(_SECTIONS)
+    if first is not None and not _FIRST_LINE.fullmatch(" ".join(first.fields)):
+        raise first.error("this is not a PSS/E .rop file, whose first line is like 0 or 0, 33")
+    sections: dict[str, list[Entry]] = {}
+    names = list(SECTIONS)
     for name in itertools.chain(names, itertools.repeat(names[-1])):
-        if (following := lines.peek()) is None or following.ends_file:
+        if (following := lines.peek()) is None:
             break
-        for head in lines.section(columns(_SECTIONS[name]), name):
+        if following.ends_file:
+            sections.setdefault(_POLYNOMIAL, [])
+            break
+        entries = sections.setdefault(name, [])
+        for head in lines.section(columns(SECTIONS[name]), name):
             count = (
                 head.code("NPAIRS", range(1, _MOST_POINTS + 1)) if "NPAIRS" in head.columns else 0
             )
-            sections[name].append((head, *(lines.continuation(head, _POINT) for _ in range(count))))
+            entries.append((head, *(lines.continuation(head, POINT) for _ in range(count))))
     warnings += [
         f"{entries[0][0].place}: the {name} data are not modelled: results ignore them"
         for name, entries in sections.items()
-        if not _SECTIONS[name]
+        if entries and not SECTIONS[name]
     ]
     return sections
 
@@ -87,9 +95,11 @@ def _sections(lines: Lines, warnings: list[str]) -> defaultdict[str, list[Entry]
 class _Dispatch:
     costs: UnitCosts
     elements: Elements
+    is_whole: bool  # whether the file has all its curves, and is not cut short
     tables: defaultdict[str, dict[int, Entry]] = field(default_factory=lambda: defaultdict(dict))
     members: defaultdict[int, list[Record]] = field(default_factory=lambda: defaultdict(list))
-    doubts: dict[str, str] = field(default_factory=dict)  # each with its first place
+    doubts: Doubts = field(default_factory=Doubts)
+    rows: defaultdict[int, list[int]] = field(default_factory=lambda: defaultdict(list))
 
     def assign(self, units: list[Record]) -> None:
         """Assign the curve of one dispatch table, whose units share its MW and its cost."""
@@ -102,7 +112,7 @@ class _Dispatch:
         weights = [unit.positive("DISP", 1) for unit in units] if len(units) > 1 else [1.0]
         if len(units) > 1:
             text = "units that share a dispatch table each get their share of it, and move freely"
-            self.doubts.setdefault(text, table.place)
+            self.doubts.add(table, text)
         total = sum(weights)
         for unit, weight in zip(units, weights, strict=True):
             bus, unit_id = unit.integer("BUS"), unit.text("GENID", "1")
@@ -113,15 +123,31 @@ class _Dispatch:
                     raise unit.error(f"unit {quoted(unit_id)} at bus {bus} is listed twice")
                 self.costs.assign(row, _scaled(curve, weight / total, fuel_cost), entry[0].line)
                 self._compare_limits(table, row, weight / total)
+            self.rows[number] += rows
+
+    def hold_inactive_units(self) -> None:
+        """The Grid Optimization Competition writes STATUS 0 throughout, and means nothing by it."""
+        tables = {number: self.tables["dispatch table"][number][0] for number in self.rows}
+        inactive = [number for number, table in tables.items() if not table.in_service("STATUS")]
+        gen = self.costs.network.gen
+        for number in inactive:
+            text = "every dispatch table has STATUS 0, so all are taken to be in service"
+            if len(inactive) < len(tables):
+                text = "the dispatch table has STATUS 0, so its units are held at their stored MW"
+                rows = self.rows[number]
+                gen.pmin[rows] = gen.pmax[rows] = gen.pg[rows]
+            self.doubts.add(tables[number], text)
 
     def _curve_entry(self, table: Record) -> Entry:
-        """Some writers leave CTYP at its default, so a number that only one kind has is enough."""
+        """Some writers leave CTYP at its default of 1, in a file that has no polynomial."""
         kind, number = _CURVE_KINDS[table.code("CTYP", range(1, 4), 1) - 1], table.integer("CTBL")
         holders = [name for name in _CURVE_KINDS if number in self.tables[name]]
-        if kind == _POLYNOMIAL and len(holders) == 1:
+        if kind == _POLYNOMIAL and len(holders) == 1 and self.is_whole and not self.tables[kind]:
             kind = holders[0]
+            self.doubts.add(table, f"there is no polynomial table, so CTBL is read as a {kind} one")
         if kind not in holders:
-            raise table.error(f"CTBL is {number}, but there is no such {kind} table")
+            cut = "" if self.is_whole else "; is the file cut short?"
+            raise table.error(f"CTBL is {number}, but there is no such {kind} table{cut}")
         return self.tables[kind][number]
 
     def _curve(self, entry: Entry) -> Curve:
@@ -135,7 +161,7 @@ class _Dispatch:
             text = (
                 f"each piece of a quadratic cost is taken as {PIECES_PER_QUADRATIC} straight ones"
             )
-            self.doubts.setdefault(text, head.place)
+            self.doubts.add(head, text)
         return _integral(head, points)
 
     def _compare_limits(self, table: Record, row: int, share: float) -> None:
@@ -144,7 +170,7 @@ class _Dispatch:
         excess = max(gen.pmax[row] - upper * share, lower * share - gen.pmin[row])
         if gen.status[row] > 0 and excess > _LIMIT_ROUNDING:
             text = "a dispatch table has tighter limits than its unit, but the case's limits hold"
-            self.doubts.setdefault(text, table.place)
+            self.doubts.add(table, text)
 
 
 def _polynomial(record: Record) -> Curve:

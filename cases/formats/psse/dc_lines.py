@@ -8,7 +8,7 @@ from __future__ import annotations
 import math
 from typing import NamedTuple
 
-from eciopf.cases.formats.psse.buses import reactive_ratio
+from eciopf.cases.formats.psse.generators import reactive_ratio
 from eciopf.cases.formats.psse.grid import Element, Grid
 from eciopf.cases.formats.psse.lexer import Record
 from eciopf.cases.formats.psse.sections import Entry
@@ -16,6 +16,7 @@ from eciopf.cases.formats.psse.sections import Entry
 _POWER_ORDER = 1  # of MDC; 2 orders a current
 _HOLDS_DC_VOLTAGE, _HOLDS_POWER = 1, 2  # of TYPE
 _HOLDS_AC_VOLTAGE = 1  # of MODE; 2 is a fixed power factor
+_ANGLE_ROUNDING = 0.5  # degrees
 _BRIDGE = 3 * math.sqrt(2) / math.pi  # a bridge's DC voltage at no load, per kV of AC
 _LOSS_PASSES = 30
 
@@ -24,16 +25,18 @@ class _Bridges:
     """A line-commutated converter, at the stored voltage of its bus and its stored tap."""
 
     def __init__(self, grid: Grid, record: Record, *, rectifies: bool) -> None:
-        self.count = record.positive("NB")
-        turns = record.positive("TR", 1) / record.positive("TAP", 1)
-        ac_voltage = grid.bus(record, "IP")["VM"] * record.positive("EBAS") * turns
-        self.no_load = self.count * _BRIDGE * ac_voltage
+        self.grid, self.record = grid, record
+        self.count, self.no_load = abs(record.number("NB")), 0.0
+        if self.count:
+            turns = record.positive("TR", 1) / record.positive("TAP", 1)
+            ac_voltage = grid.bus(record, "IP")["VM"] * record.positive("EBAS") * turns
+            self.no_load = self.count * _BRIDGE * ac_voltage
+        else:
+            grid.doubt(record, "NB is 0, so the converter is taken as an ideal one, at ANMN")
         self.smallest_angle = math.radians(min(abs(record.number("ANMN")), 89))
         # Per kA, the DC voltage that the overlap of the valves and the resistance each take.
         self.overlap = self.count * 3 / math.pi * abs(record.number("XC"))
         self.resistance = self.count * 2 * record.number("RC") * (1 if rectifies else -1)
-        if record.number("XCAP", 0):
-            grid.doubt(record, "the commutating capacitor is left out of the converter's MVAr")
 
     def highest_voltage(self) -> _Source:
         """The DC voltage at the smallest firing or extinction angle."""
@@ -44,6 +47,8 @@ class _Bridges:
         inner, drop = dc_voltage + self.resistance * current, self.overlap * current
         no_load = max(self.no_load, (abs(inner) + drop) / math.cos(self.smallest_angle))
         start, end = (math.acos(min((inner + side * drop) / no_load, 1)) for side in (1, -1))
+        if current and math.degrees(start) > self.record.number("ANMX", 90) + _ANGLE_ROUNDING:
+            self.grid.doubt(self.record, "the converter's angle is above ANMX, as its TAP is kept")
         # The fundamental of the AC current, which Kimbark's "Direct Current Transmission" derives.
         if end - start < 1e-6:
             factor = math.sin(start)
@@ -84,10 +89,12 @@ def add_line_commutated(grid: Grid, entry: Entry) -> None:
         received, current = _operating_point(grid, head, rectifier, inverter)
         taken, reactive_from = rectifier.ac_power(received + head.number("RDC") * current, current)
         given, reactive_to = inverter.ac_power(received, current)
+        if head.integer("MDC") == _POWER_ORDER and received < head.number("VCMOD", 0):
+            grid.doubt(head, "the DC voltage is below VCMOD, but the order of power is kept")
         values |= _transfer(taken, given, 0.0)
         values |= dict.fromkeys(("QF", "QMINF", "QMAXF"), -reactive_from)
         values |= dict.fromkeys(("QT", "QMINT", "QMAXT"), -reactive_to)
-    grid.tables["dcline"].append(Element(head, values, head.text("NAME")))
+    grid.tables["dcline"].append(Element(entry, values, head.text("NAME")))
 
 
 def _operating_point(
@@ -110,6 +117,8 @@ def _operating_point(
     scheduled = point(_Source(head.positive("VSCHD"), head.number("RCOMP", 0)))
     if scheduled is None:
         raise head.error("VSCHD and RCOMP leave the inverter no DC voltage at the order SETVL")
+    if not (rectifier.count and inverter.count):
+        return scheduled
     by_rectifier = point(rectifier.highest_voltage().beyond(resistance))
     by_inverter = point(inverter.highest_voltage())
     if by_rectifier is None or by_inverter is None:
@@ -138,7 +147,7 @@ def add_voltage_source(grid: Grid, entry: Entry) -> None:
         transfer |= _reactive(grid, converters[0], "F", -taken)
         transfer |= _reactive(grid, converters[1], "T", given)
     values = _ends(*(grid.bus(converter, "IBUS") for converter in converters)) | transfer
-    grid.tables["dcline"].append(Element(head, values, head.text("NAME")))
+    grid.tables["dcline"].append(Element((head, *converters), values, head.text("NAME")))
 
 
 def _balancing_power(grid: Grid, head: Record, holder: Record, orderer: Record) -> float:
@@ -161,20 +170,33 @@ def _loss(converter: Record, current: float) -> float:
 
 def _reactive(grid: Grid, converter: Record, end: str, power: float) -> dict[str, float]:
     """The columns of the end ``F`` or ``T``, whose converter feeds ``power`` into its bus."""
+    bus, side = grid.bus(converter, "IBUS"), "from" if end == "F" else "to"
+    voltage = bus["VM"]
     if converter.code("MODE", range(1, 3), _HOLDS_AC_VOLTAGE) != _HOLDS_AC_VOLTAGE:
-        reactive = power * reactive_ratio(converter, "ACSET")
-        flag = "q_fixed_from" if end == "F" else "q_fixed_to"
-        return {flag: 1, **dict.fromkeys((f"Q{end}", f"QMIN{end}", f"QMAX{end}"), reactive)}
-    bus = grid.bus(converter, "IBUS")
-    voltage = converter.number("ACSET", 1)
-    if grid.bus_number(converter, "VSREG", 0) not in (0, bus["BUS_I"]):
-        grid.doubt(converter, "a converter holds its own bus's stored voltage, not a remote bus's")
-        voltage = bus["VM"]
-    return {
-        f"V{end}": voltage,
-        f"QMIN{end}": converter.number("MINQ", -9999),
-        f"QMAX{end}": converter.number("MAXQ", 9999),
-    }
+        lower = upper = power * reactive_ratio(converter, "ACSET")
+        values = {f"q_fixed_{side}": 1, f"Q{end}": lower}
+    else:
+        lower, upper = converter.number("MINQ", -9999), converter.number("MAXQ", 9999)
+        if grid.bus_number(converter, "VSREG", 0) in (0, bus["BUS_I"]):
+            voltage = converter.number("ACSET", 1)
+        else:
+            text = "a converter holds its own bus's stored voltage, not a remote bus's"
+            grid.doubt(converter, text)
+        values = {f"V{end}": voltage}
+    # A rating of 0 is no limit. IMAX is in amperes, and becomes MVA at 1 p.u.
+    apparent = max(converter.number("SMAX", 0), 0) or math.inf
+    current = max(converter.number("IMAX", 0), 0) * math.sqrt(3) * bus["BASE_KV"] / 1000 or math.inf
+    if current == math.inf and converter.number("IMAX", 0) > 0:
+        grid.doubt(converter, "IMAX is left out, since the converter's bus has no BASKV")
+    rating = min(apparent, current * voltage)
+    if math.hypot(power, max(lower, -upper, 0)) > rating:
+        grid.doubt(converter, "SMAX and IMAX are left out, since the order alone is beyond them")
+    else:
+        ratings = {f"smax_{side}": apparent, f"imax_{side}": current}
+        values |= {name: limit for name, limit in ratings.items() if limit < math.inf}
+        reach = math.sqrt(rating**2 - power**2)
+        lower, upper = max(lower, -reach), min(upper, reach)
+    return values | {f"QMIN{end}": lower, f"QMAX{end}": upper}
 
 
 def _ends(start: dict[str, float], end: dict[str, float]) -> dict[str, float]:

@@ -6,27 +6,12 @@ import re
 from collections import Counter, defaultdict
 from collections.abc import Hashable, Iterable
 from functools import cached_property
-from typing import NamedTuple
-
-import numpy as np
 
 from eciopf.cases.network import Network
 from eciopf.cases.network.labels import labels
+from eciopf.cases.network.single_loads import single_loads
 
-# Extra fields: a row for each load in service, of its bus and the fields of ``Load``; and its id.
-LOAD_TABLE, LOAD_IDS = "load_table", "load_circuit"
 _STAR_NAME = re.compile(r"star \d+-\d+-\d+ ")
-
-
-class Load(NamedTuple):
-    """MW and MVAr at 1 p.u.: the totals, and their parts of constant current and impedance."""
-
-    pd: float
-    qd: float
-    pd_current: float
-    qd_current: float
-    pd_impedance: float
-    qd_impedance: float
 
 
 class Elements:
@@ -54,13 +39,10 @@ class Elements:
         stars = [bus for bus in at_i if bus in at_j and bus in at_k and self._degrees[bus] == 3]
         return [row for star in stars for legs in (at_i, at_j, at_k) for row in legs[star]]
 
-    def loads(self, bus: int, load_id: str | None = None) -> list[Load]:
-        """The loads with this id at a bus, or all of the bus's, as the RAW file gave them.
-
-        A case from any other format has none.
-        """
+    def loads(self, bus: int, load_id: str | None = None) -> list[int]:
+        """The rows of ``single_loads`` with this id at a bus, or all of the bus's."""
         loads = self._loads.get(bus, [])
-        return [load for load, key in loads if load_id is None or key == _key(load_id)]
+        return [row for row, key in loads if load_id is None or key == _key(load_id)]
 
     def star_buses(self) -> list[int]:
         """The numbers of the buses that stand for the star points of three-winding transformers."""
@@ -70,11 +52,7 @@ class Elements:
 
     @cached_property
     def _generators(self) -> dict[int, list[tuple[int, str]]]:
-        buses = self.network.gen.bus.tolist()
-        units = defaultdict(list)
-        for row, (bus, key) in enumerate(zip(buses, self._ids("gen", buses), strict=True)):
-            units[bus].append((row, key))
-        return units
+        return self._by_bus("gen", self.network.gen.bus.tolist())
 
     @cached_property
     def _branches(self) -> dict[tuple[int, str], dict[int, list[int]]]:
@@ -93,17 +71,14 @@ class Elements:
         return Counter(branch.from_bus.tolist() + branch.to_bus.tolist())
 
     @cached_property
-    def _loads(self) -> dict[int, list[tuple[Load, str]]]:
-        table, ids = map(self.network.extra_fields.get, (LOAD_TABLE, LOAD_IDS))
-        loads = defaultdict(list)
-        if (
-            isinstance(ids, list)
-            and isinstance(table, np.ndarray)
-            and table.shape == (len(ids), 1 + len(Load._fields))
-        ):
-            for (bus, *parts), load_id in zip(table.tolist(), ids, strict=True):
-                loads[bus].append((Load(*parts), _key(load_id)))
-        return loads
+    def _loads(self) -> dict[int, list[tuple[int, str]]]:
+        return self._by_bus("load", single_loads(self.network).bus.tolist())
+
+    def _by_bus(self, table: str, buses: list[int]) -> dict[int, list[tuple[int, str]]]:
+        rows = defaultdict(list)
+        for row, (bus, key) in enumerate(zip(buses, self._ids(table, buses), strict=True)):
+            rows[bus].append((row, key))
+        return rows
 
     def _ids(self, table: str, places: Iterable[Hashable]) -> list[str]:
         if given := labels(self.network, table).get("circuit"):

@@ -3,27 +3,35 @@
 from __future__ import annotations
 
 import dataclasses
-from collections import Counter
 from dataclasses import dataclass, field
 
 import numpy as np
 
-from eciopf.cases.errors import quoted
-from eciopf.cases.formats.psse.lexer import Record, parse_number
+from eciopf.cases.errors import CaseError, quoted
+from eciopf.cases.formats.psse.lexer import Doubts, Record, parse_number
+from eciopf.cases.formats.psse.sections import Entry
 from eciopf.cases.network import Floats
 from eciopf.cases.network.columns import DEFAULTS, LAYOUTS
 
 _NAME_WIDTH = 12  # in an extended bus name, the base voltage follows this many characters
 
 
+class AbsentBusError(CaseError):
+    """A record names a bus that the file does not have."""
+
+
 @dataclass
 class Element:
     """A row of a table. ``values`` holds MATPOWER's columns in capitals, and our optional ones."""
 
-    record: Record
+    entry: Entry
     values: dict[str, float]
     name: str = ""
     circuit: str = ""
+
+    @property
+    def record(self) -> Record:
+        return self.entry[0]
 
 
 @dataclass
@@ -34,8 +42,7 @@ class Grid:
     tables: dict[str, list[Element]] = field(default_factory=lambda: {name: [] for name in LAYOUTS})
     buses: dict[int, Element] = field(default_factory=dict)
     _by_name: dict[tuple[str, float | None], int] = field(default_factory=dict)
-    _doubts: Counter[str] = field(default_factory=Counter)
-    _first_doubts: dict[str, Record] = field(default_factory=dict)
+    doubts: Doubts = field(default_factory=Doubts)
 
     def add_bus(self, bus: Element) -> None:
         number = int(bus.values["BUS_I"])
@@ -59,26 +66,38 @@ class Grid:
             return abs(record.integer(name, default))
         key = text[:_NAME_WIDTH].strip().upper(), parse_number(text[_NAME_WIDTH:].strip())
         if key not in self._by_name:
-            raise record.error(f"{name} is {quoted(text)}, but no bus has that name and voltage")
+            raise AbsentBusError(
+                f"{record.place}: {name} is {quoted(text)}, but no bus has that name and voltage"
+            )
         return self._by_name[key]
 
     def bus(self, record: Record, name: str) -> dict[str, float]:
         """The values of the bus that a field names."""
         number = self.bus_number(record, name)
         if number not in self.buses:
-            raise record.error(f"{name} is {number}, which is not in the bus data")
+            raise AbsentBusError(
+                f"{record.place}: {name} is {number}, which is not in the bus data"
+            )
         return self.buses[number].values
 
-    def doubt(self, record: Record, text: str) -> None:
-        """Warn of a record. All records with the same text make one warning."""
-        self._doubts[text] += 1
-        self._first_doubts.setdefault(text, record)
+    def regulated_bus(self, record: Record, name: str) -> int:
+        """The number of the bus that a device regulates, or 0 if the field names none."""
+        number = self.bus_number(record, name, 0)
+        if number and number not in self.buses:
+            self.doubt(record, f"{name} is not in the bus data, so it is taken to be 0")
+            return 0
+        return number
 
-    def warnings(self) -> list[str]:
-        return [
-            f"{self._first_doubts[text].place}{f' and {count - 1} more' * (count > 1)}: {text}"
-            for text, count in self._doubts.items()
-        ]
+    def band(self, record: Record, lower: str, upper: str, *defaults: float) -> list[float] | None:
+        """The band within which a device regulates, unless its limits are in the wrong order."""
+        band = list(map(record.number, (lower, upper), defaults))
+        if band[0] > band[1]:
+            self.doubt(record, f"{lower} is above {upper}, so the device does not regulate")
+            return None
+        return band
+
+    def doubt(self, record: Record, text: str) -> None:
+        self.doubts.add(record, text)
 
     def fields(self) -> dict[str, Floats | list[str]]:
         """The tables as fields of a struct, with the optional columns and labels that they use."""

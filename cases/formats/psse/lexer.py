@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import math
 import re
+from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import TypeVar
 
 from eciopf.cases.errors import CaseError, quoted
-from eciopf.cases.files import PathLike, read_text
+from eciopf.cases.files import PathLike, decode_text, read_bytes
 from eciopf.cases.formats.mfile.values import MAX_ELEMENTS
 from eciopf.cases.formats.sheets.delimited import MAX_ROWS
 
@@ -17,7 +18,7 @@ MAX_LINE_LENGTH = 10_000
 _MOST_PROBLEMS = 1000
 _TOO_LARGE = f"past the limit of {MAX_ROWS:,} lines or {MAX_ELEMENTS:,} fields"
 
-_LINE_END = re.compile(r"\r{0,2}\n|\r")  # Windows may have doubled the carriage return
+LINE_END = re.compile(r"\r{0,2}\n|\r")  # Windows may have doubled the carriage return
 # Names such as 'O'HARE' and 'FARMERS' CO' are not escaped. So a text ends at the quote before the
 # next comma, unless another text opens on the way; and else at its first quote before a separator.
 _FIELD = re.compile(
@@ -42,6 +43,16 @@ def parse_number(field: str) -> float | None:
         return None
     value = float(field.upper().replace("D", "E"))
     return value if math.isfinite(value) else None
+
+
+def field_matches(text: str) -> Iterator[re.Match[str]]:
+    """The fields before a line's comment: each one's quote, quoted text, bare text and comma."""
+    start = 0
+    while start < len(text) and text[start] != "/":
+        match = _FIELD.match(text, start)
+        assert match is not None  # every part of the pattern may be empty
+        yield match
+        start = match.end()
 
 
 @dataclass(slots=True)
@@ -70,6 +81,10 @@ class Record:
     @property
     def ends_file(self) -> bool:
         return self.fields[:1] in (["Q"], ["q"])
+
+    @property
+    def is_switched_off(self) -> bool:
+        return any(parse_number(self.text(name)) == 0 for name in ("STAT", "MDC"))
 
     @property
     def has_text(self) -> bool:
@@ -117,16 +132,36 @@ class Record:
         return self.code(name, range(2), 1) == 1
 
 
+class Doubts:
+    """Warnings about records. All records with the same text make one."""
+
+    def __init__(self) -> None:
+        self._counts: Counter[str] = Counter()
+        self._places: dict[str, str] = {}
+
+    def add(self, record: Record, text: str) -> None:
+        self._counts[text] += 1
+        self._places.setdefault(text, record.place)
+
+    def texts(self) -> list[str]:
+        return [
+            f"{self._places[text]}{f' and {count - 1} more' * (count > 1)}: {text}"
+            for text, count in self._counts.items()
+        ]
+
+
 class Lines:
     """A file's lines, which are split into fields as they are taken."""
 
-    def __init__(self, path: PathLike, label: str) -> None:
-        text, self.guessed_encoding = read_text(path)
+    def __init__(self, source: PathLike | bytes, label: str) -> None:
+        self.data = source if isinstance(source, bytes) else read_bytes(source)
+        text, self.guessed_encoding = decode_text(self.data, label)
         if max(text.count("\n"), text.count("\r")) > MAX_ROWS or text.count(",") > MAX_ELEMENTS:
             raise CaseError(f"{label}: {_TOO_LARGE}")
         self.label = label
-        self.texts = _LINE_END.split(text.rstrip())
+        self.texts = LINE_END.split(text.rstrip())
         self.position = 0
+        self.closed = False  # whether the last section had its 0
         self._field_count = 0
 
     def take_text(self) -> str | None:
@@ -159,12 +194,13 @@ class Lines:
 
     def section(self, columns: Columns, name: str) -> Iterator[Record]:
         """Each record's first line, up to the 0 that closes the section. A Q is left unread."""
-        record = None
+        record, self.closed = None, False
         while (following := self.take(columns)) is not None:
             if following.ends_file:
                 self.position -= 1
                 return
             if following.ends_section:
+                self.closed = True
                 return
             yield (record := following)
         if record is not None:
@@ -186,9 +222,7 @@ class Lines:
 
     def _split(self, text: str) -> tuple[list[str], str]:
         fields, start = [], 0
-        while start < len(text) and text[start] != "/":
-            match = _FIELD.match(text, start)
-            assert match is not None  # every part of the pattern may be empty
+        for match in field_matches(text):
             quote, inside, bare, comma = match.groups()
             if not quote and bare.startswith(("'", '"')):
                 raise self._error(f"the quote before {quoted(bare[1:])} is not closed")

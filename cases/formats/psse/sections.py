@@ -4,27 +4,34 @@ from __future__ import annotations
 
 import re
 from collections import defaultdict
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from eciopf.cases.errors import CaseError, quoted
-from eciopf.cases.formats.psse.layouts import HEADER, VERSIONS, layouts
+from eciopf.cases.formats.psse.layouts import HEADER, layouts
 from eciopf.cases.formats.psse.lexer import Columns, Lines, Record, columns, parse_number
+from eciopf.cases.formats.psse.versions import find_version
 
 # The lines of one record: a transformer has four or five, a DC line three.
 Entry = tuple[Record, ...]
 
 _ZERO_IMPEDANCE_THRESHOLD = 1e-4  # PSS/E's default for THRSHZ
-_STAMP = re.compile(r"PSS\S{0,4}E[- ](\d\d)\b", re.IGNORECASE)
-_BUS_RECORD = re.compile(r"""\d+[\s,]+(?:'.{0,80}?'|"[^"]*")[\s,]+\d[\d.]*[\s,]+[1-4]\b""")
+_BUS_RECORD = re.compile(
+    r"""\d+[\s,]+(?:'.{0,80}?'|"[^"]*")[\s,]+\d[\d.]*[\s,]+[1-4]\b"""
+    r"""|\d+[\s,]+[1-4](?:[\s,]+[-+\d.Ee]+){7}[\s,]+['"]"""
+)
 _THRESHOLD = re.compile(r"\bTHRSHZ\s*=\s*([^\s,/]+)", re.IGNORECASE)
+_RATINGS_NOT_IN_MVA = re.compile(r'SWDRATNAM\s*,\s*[123]\s*,\s*"[^"]*"\s*,\s*[1-9]')
 _SYSTEM_WIDE = re.compile(r"[A-Za-z]{2}")
 _CLOSING_LINE = re.compile(r"\s*0\s*/(.*)")
 _KEYWORDS = {
     "fixed shunt": "FIXED",
     "switched shunt": "SWITCHED",
+    "voltage droop control": "DROOP",
     "generator": "GENERATOR",
+    "rating set": "RATINGSET",
     "switching device": "SWITCHING",
     "impedance correction": "IMPEDANCE",
+    "transformer adjustment": "ADJUSTMENT",
     "transformer": "(?<!NON)TRANSFORMER",
     "two-terminal DC": "TWOTERMINAL",
     "VSC DC": "VSC|VOLTAGESOURCE",
@@ -35,17 +42,27 @@ _KEYWORDS = {
     "FACTS device": "FACTS",
     "induction machine": "INDUCTION",
     "substation": "SUBSTATION",
+    "branch": "BRANCH",
 }
+# The newer sections that other programs may not know.
+_OFTEN_LEFT_OUT = ("voltage droop control", "rating set", "switching device")
 
 
 @dataclass
 class RawFile:
-    """A RAW file's records by section. A section that the file lacks is empty."""
+    """A RAW file's records by section. A section that the file lacks is empty.
+
+    ``ends`` has the 0-based line of the 0 that closes each section. The data stop at the line
+    ``stop``, before the sections in ``unclosed`` have had theirs.
+    """
 
     header: Record
     version: int
     zero_impedance_threshold: float
     sections: defaultdict[str, list[Entry]]
+    ends: dict[str, int] = field(default_factory=dict)
+    unclosed: list[str] = field(default_factory=list)
+    stop: int = 0
 
 
 def read_sections(lines: Lines, warnings: list[str]) -> RawFile:
@@ -57,8 +74,8 @@ def read_sections(lines: Lines, warnings: list[str]) -> RawFile:
             "whose first line is like 0, 100.0, 33"
         )
     _skip_titles(lines)
-    version = _version(header, lines, warnings)
-    threshold = _system_wide(lines) if version >= 34 else _ZERO_IMPEDANCE_THRESHOLD
+    version = find_version(header, lines, warnings)
+    threshold = _system_wide(lines, warnings) if version >= 34 else _ZERO_IMPEDANCE_THRESHOLD
     raw = RawFile(header, version, threshold, defaultdict(list))
     layout = layouts(version)
     waiting = list(layout)
@@ -69,6 +86,11 @@ def read_sections(lines: Lines, warnings: list[str]) -> RawFile:
             return raw
         raw.sections[name] = _entries(lines, name, layout[name], version)
         _warn_of_surplus(raw.sections[name], name, version, warnings)
+        if lines.closed:
+            raw.ends[name] = lines.position - 1
+        else:
+            raw.unclosed.append(name)
+    raw.unclosed, raw.stop = raw.unclosed + waiting, lines.position
     _check_end(lines, waiting, warnings)
     return raw
 
@@ -80,24 +102,7 @@ def _skip_titles(lines: Lines) -> None:
             lines.position -= 1
 
 
-def _version(header: Record, lines: Lines, warnings: list[str]) -> int:
-    stamp = _STAMP.search(header.comment)
-    version = int(header.number("REV", 0)) or (int(stamp[1]) if stamp else 0)
-    if not version:
-        bus = lines.peek()
-        fields = bus.fields if bus else []
-        # Version 30 has a zone's number where the later ones have the voltage.
-        version = 30 if len(fields) in (10, 11) and fields[7].isdigit() else 33
-        warnings.append(f"{header.place}: no version is given, so it is taken to be {version}")
-    if version not in VERSIONS:
-        raise header.error(
-            f"the file is of version {version}, but only {VERSIONS[0]} to {VERSIONS[-1]} are "
-            "read; save it as one of those"
-        )
-    return version
-
-
-def _system_wide(lines: Lines) -> float:
+def _system_wide(lines: Lines, warnings: list[str]) -> float:
     """Pass the solver's settings, if there are any, and return the one that changes the grid."""
     threshold = _ZERO_IMPEDANCE_THRESHOLD
     while (text := lines.take_text()) is not None:
@@ -106,6 +111,11 @@ def _system_wide(lines: Lines) -> float:
             break
         if (setting := _THRESHOLD.search(text)) and (value := parse_number(setting[1])) is not None:
             threshold = value
+        if _RATINGS_NOT_IN_MVA.match(text):
+            warnings.append(
+                f"{lines.label}, line {lines.position}: this rating of the switching devices is "
+                "not in MVA, but is read as if it were"
+            )
     if (record := lines.peek()) is not None and record.ends_section:
         lines.position = record.line
     return threshold
@@ -129,9 +139,8 @@ def _next_section(lines: Lines, first: Record, waiting: list[str], version: int)
             f"the comments call this the {named} data, but version {version} has the "
             f"{waiting[0]} data here; is the version in the first line right?"
         )
-    waiting.remove(named)
-    if "switching device" in waiting and named == "transformer":
-        waiting.remove("switching device")
+    position = waiting.index(named)
+    waiting[: position + 1] = [name for name in waiting[:position] if name not in _OFTEN_LEFT_OUT]
     return named
 
 
@@ -217,6 +226,6 @@ def _check_end(lines: Lines, waiting: list[str], warnings: list[str]) -> None:
             f"{lines.label}, line {lines.position}: the file ends before the {waiting[0]} data, "
             "with no line Q; is it cut short?"
         )
-        if "transformer" in waiting:
+        if "transformer" in waiting or "branch" in waiting:
             raise CaseError(text)
         warnings.append(text)

@@ -2,14 +2,16 @@
 
 PSS/E enforces the limits, but saves such a bus with type 2 and the set point that it could not
 hold. MATPOWER saves it with type 1, and only so does a power flow return the stored voltages.
+To PSS/E, type 1 means that the units are off.
 """
 
 from __future__ import annotations
 
 import numpy as np
 
-from eciopf.cases.network import PV, Network
+from eciopf.cases.network import PQ, PV, Network
 from eciopf.cases.network.admittance import bus_admittance
+from eciopf.cases.network.limits import reactive_limits
 from eciopf.cases.network.loads import drawn_loads
 from eciopf.cases.network.switches import nodes, with_switches
 from eciopf.cases.network.topology import Mask, Topology, regulated_buses, topology
@@ -25,16 +27,28 @@ def limited_buses(network: Network) -> Mask:
     """
     bus, gen, topo = network.bus, network.gen, topology(network)
     shortfall = gen.vg - bus.vm[regulated_buses(network, topo)]
-    limit = np.where(shortfall > 0, gen.qmax, gen.qmin)
+    lower, upper = reactive_limits(network, gen.pg)
+    limit = np.where(shortfall > 0, upper, lower)
+    able = topo.gen_on & (gen.optional("q_fixed") == 0)
     held = (np.abs(shortfall) > _VOLTAGE_ROUNDING) & (np.abs(gen.qg - limit) <= _POWER_ROUNDING)
     limited = np.zeros(len(bus), dtype=bool)
-    limited[topo.gen_bus[topo.gen_on & held]] = True
-    limited[topo.gen_bus[topo.gen_on & ~held]] = False
-    limited &= bus.type == PV
+    limited[topo.gen_bus[able & held]] = True
+    limited[topo.gen_bus[able & ~held]] = False
+    return _among_solved(network, topo, limited & (bus.type == PV))
+
+
+def supplied_load_buses(network: Network) -> Mask:
+    """The type-1 buses whose stored power balances with the output of their units."""
+    topo = topology(network)
+    has_unit = np.isin(np.arange(len(network.bus)), topo.gen_bus[topo.gen_on])
+    return _among_solved(network, topo, has_unit & (network.bus.type == PQ))
+
+
+def _among_solved(network: Network, topo: Topology, buses: Mask) -> Mask:
     # With all angles equal, an idle unit would balance in a file that was never solved.
-    if not limited.any() or (bus.va == bus.va[0]).all():
-        return np.zeros(len(bus), dtype=bool)
-    return limited & _is_balanced(network, with_switches(network, topo))
+    if not buses.any() or (network.bus.va == network.bus.va[0]).all():
+        return np.zeros(len(buses), dtype=bool)
+    return buses & _is_balanced(network, with_switches(network, topo))
 
 
 def _is_balanced(network: Network, topo: Topology) -> Mask:

@@ -61,7 +61,7 @@ def test_spelling_does_not_change_the_case(spelling, load_text, content):
 @pytest.mark.parametrize(
     ("old", "new", "words"),
     [
-        ("100.0, 33", "100.0, 29", "version 29, but only 30 to 35"),
+        ("100.0, 33", "100.0, 37", "version 37, but only 23 to 36"),
         ("0, 100.0", "function mpc", "not a PSS/E RAW file"),
         ("2,'PLANT'", "1,'PLANT'", "bus 1 is also in line 4"),
         ("'PLANT'", "'PLANT", "quote before 'PLANT' is not closed"),

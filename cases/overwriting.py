@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 import re
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Literal
 
@@ -11,7 +12,7 @@ from eciopf.cases.errors import CaseError, quoted
 from eciopf.cases.files import PathLike, check_writable, read_text, reporting
 from eciopf.cases.formats.matfile.reader import read_variables
 from eciopf.cases.formats.mfile.reader import read_m
-from eciopf.cases.formats.sheets.csv_folders import holds_case, notes_in_folder
+from eciopf.cases.formats.sheets.csv_folders import holds_case, notes_in_folder, table_files
 from eciopf.cases.formats.sheets.names import standard_name
 from eciopf.cases.formats.sheets.workbooks import notes_in_workbook
 from eciopf.cases.formats.structs import case_in_variables
@@ -58,6 +59,21 @@ def check_output(path: PathLike, kind: OutputKind) -> None:
     else:
         return
     raise CaseError(f"cannot write {path}: that would overwrite {what}; choose another name")
+
+
+def check_inputs_kept(outputs: Mapping[str, PathLike], inputs: Iterable[PathLike]) -> None:
+    """Raise a ``CaseError`` if an output would replace one of those ``inputs`` that are files.
+
+    ``outputs`` are keyed by what the message calls them. A folder stands for a case's tables in it.
+    """
+    files = list(filter(os.path.isfile, map(os.path.expanduser, inputs)))
+    for name, output in outputs.items():
+        path = Path(os.path.expanduser(output))
+        with reporting(output, "write"):
+            replaced = table_files(path) if files and os.path.isdir(path) else [path]
+            for old in filter(os.path.isfile, replaced):
+                if any(os.path.samefile(old, file) for file in files):
+                    raise CaseError(f"{name} {output} would overwrite an input")
 
 
 def has_content(path: PathLike) -> bool:

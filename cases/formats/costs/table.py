@@ -5,17 +5,21 @@ from __future__ import annotations
 import math
 import re
 from collections import Counter, defaultdict
+from collections.abc import Callable, Iterator
 
 from eciopf.cases.errors import CaseError, quoted
 from eciopf.cases.formats.costs.curves import Curve, UnitCosts, piecewise, polynomial
 from eciopf.cases.formats.psse.elements import Elements
 from eciopf.cases.formats.psse.lexer import for_each
-from eciopf.cases.formats.sheets.tables import SheetTable, is_number, text_of
+from eciopf.cases.formats.sheets.tables import POINT_COSTS, SheetTable, is_number, text_of
 from eciopf.cases.formats.sheets.units import Bases
-from eciopf.cases.formats.tabular.cells import Row, is_blank
+from eciopf.cases.formats.tabular.cells import Cell, Row, is_blank
+from eciopf.cases.formats.tabular.columns import REMARKS, ROWS_NOT_INDICES
+from eciopf.cases.formats.tabular.numbers import WholeNumbers
 from eciopf.cases.formats.tabular.sheet import Sheet, likeliest_split
 from eciopf.cases.formats.tabular.sources import TableLike, sources
 from eciopf.cases.network.labels import labels
+from eciopf.cases.network.lookup import ElementIndex
 
 # Headings without case and punctuation. These say whose cost a row holds.
 _KEYS = {
@@ -36,7 +40,14 @@ _VALUES = {
     "mw": "MW|P|POWER|OUTPUT",
     "cost": "COST",
 }
-_UNIT = "(?:IN|PER|USD|EUR|GBP|CHF|CAD|AUD|(?:MW|HOUR|HR|H)[2-9]?)*"
+_UNIT = "(?P<unit>(?:IN|PER|USD|EUR|GBP|CHF|CAD|AUD|(?:MW|HOUR|HR|H)[2-9]?)*)"
+# What the unit in a heading must not look like, and what it should be.
+_WRONG_UNITS = {
+    r"y\d+": ("MW", POINT_COSTS),
+    "c0": ("MW", "a constant cost is in $/h"),
+    "c1": (r"\d|^(?!.*MW).*(?<!C)H", "a linear cost is in $/MWh"),
+    r"x\d+|mw": ("USD|EUR|GBP|PER", "a power is in MW"),
+}
 _MOST_TITLE_ROWS = 20
 _ADVICE = "name columns c2, c1, c0; or mw, cost; or MODEL, STARTUP, SHUTDOWN, NCOST"
 
@@ -94,22 +105,31 @@ def _key(cell: str | float) -> str:
 
 def _meaning(cell: str | float) -> str | None:
     """What a heading stands for, such as "bus", "c2" or "x1"."""
+    return _meaning_and_unit(cell)[0]
+
+
+def _meaning_and_unit(cell: str | float) -> tuple[str | None, str]:
     key = _key(cell)
     for meaning, pattern in _KEYS.items():
         if re.fullmatch(pattern, key):
-            return meaning
+            return meaning, ""
     for meaning, pattern in _VALUES.items():
         if match := re.fullmatch(f"(?:{pattern}){_UNIT}", key):
-            return meaning + "".join(match.groups())
-    return None
+            return meaning + "".join(match.groups()[:-1]), match["unit"]
+    return None, ""
 
 
 class _Table:
     """The rows under a header, and the position of each column that has a meaning."""
 
-    def __init__(self, sheet: Sheet, header: Row, rows: list[Row], costs: UnitCosts) -> None:
+    def __init__(
+        self, sheet: Sheet, header: Row[Cell], rows: list[Row[Cell]], costs: UnitCosts
+    ) -> None:
         self.sheet, self.header, self.costs = sheet, header, costs
-        self.elements = Elements(costs.network)
+        self.elements, self.index = Elements(costs.network), ElementIndex(costs.network)
+        self.labels = labels(costs.network, "gen")
+        self._buses = set(costs.network.bus.id.tolist())
+        self._whole_numbers: dict[str, WholeNumbers] = {}
         self.columns: dict[str, int] = {}
         for position, meaning in enumerate(map(_meaning, header.cells)):
             if meaning in self.columns and meaning != "index":
@@ -138,71 +158,129 @@ class _Table:
 
     def owners(self, *, repeated: bool = False) -> list[int]:
         """The generator of each row. With ``repeated``, a generator may have several rows."""
-        names = labels(self.costs.network, "gen").get("name", [])
-        by_name = defaultdict(list)
-        for row, name in enumerate(names):
-            by_name[name.upper()].append(row)
-        keys = self.columns.keys() & {"gen", "bus", "id", *(["name"] if names else [])}
+        words = self._columns_of_words()
+        if not self.columns.keys() & {"gen", "id", "name"}:
+            # Whatever its heading, a column of the generators' names says whose the costs are.
+            for position in words:
+                if all(self._named(str(self._at(row, position))) for row in self.rows):
+                    self.columns["name"] = position
+        has_names = bool(self.labels.keys() & {"name", "source"})
+        keys = self.columns.keys() & {"gen", "bus", "id", *(["name"] if has_names else [])}
         if not keys and repeated:
             raise self._error(self.header, "points need a column gen, or bus and id")
         if not keys:
-            return self._owners_in_order()
+            return self._owners_in_order(words)
         owners: list[int] = []
         seen: Counter[str] = Counter()
         totals = Counter(self._text(row, "bus") for row in self.rows)
 
-        def find(row: Row) -> None:
-            units = self._candidates(row, by_name)
+        def find(row: Row[Cell]) -> None:
+            units = self._candidates(row, has_names)
             bus = self._text(row, "bus")
             # A bus's rows are taken in the order of its units, if there is one for each.
             if len(units) > 1 and (repeated or totals[bus] != len(units) or not bus):
                 raise self._error(row, f"{len(units)} generators fit; add a column gen or id")
+            if len(units) > 1 and words:
+                self._warn_of_order(words)
             owners.append(units[seen[bus] if len(units) > 1 else 0])
             seen[bus] += 1
 
         for_each(self.rows, find)
         return owners
 
-    def _candidates(self, row: Row, by_name: dict[str, list[int]]) -> list[int]:
+    def _columns_of_words(self) -> list[int]:
+        """The columns that may be meant to name the generators, though no rule reads them so."""
+        read = {k for meaning, k in self.columns.items() if meaning not in ("index", "name", "gen")}
+        return [
+            position
+            for position, heading in enumerate(self.header.cells)
+            if position not in read
+            and not REMARKS.match(str(heading))
+            and any(
+                re.search(r"[^\W\d_]", cell) and not is_number(self.sheet, cell)
+                for cell in self._texts(position)
+            )
+        ]
+
+    def _warn_of_order(self, words: list[int]) -> None:
+        heading = quoted(self.header.cells[words[0]])
+        self._warn(
+            self.header,
+            f"the column {heading} does not hold the names of the case's generators, so the order "
+            "of the rows counts; add a column gen, or bus and id",
+        )
+
+    def _named(self, name: str) -> list[int]:
+        return [element.row for element in self.index.matches(name, "gen")]
+
+    def _candidates(self, row: Row[Cell], has_names: bool) -> list[int]:
         gen = self.costs.network.gen
         number, unit_id = self._text(row, "gen"), self._text(row, "id")
-        bus = self._number(row, "bus") if "bus" in self.columns else None
+        bus = self._whole(row, "bus", self._buses.__contains__) if "bus" in self.columns else None
+        if bus is None and "bus" in self.columns:
+            raise self._error(row, f"bus: {quoted(self._cell(row, 'bus'))} is no bus number")
         # Beside a bus, "unit" is the machine's id; without one, an id can only count the units.
+        counting = "gen"
         if bus is not None and not unit_id and self._heading("gen").startswith("UNIT"):
-            number, unit_id = "", number
-        elif bus is None and not number and not (by_name and "name" in self.columns):
-            number = unit_id
-        if bus is not None and (unit_id or not number.isdecimal()):
-            units = self.elements.generators(int(bus), unit_id or None) if bus == int(bus) else []
-            named = by_name.get((number or self._text(row, "name")).upper(), [])
+            counting, number, unit_id = "", "", number
+        elif bus is None and not number and not (has_names and "name" in self.columns):
+            counting, number = "id", unit_id
+        place = self._whole(row, counting, lambda n: 1 <= n <= len(gen))
+        name = number if number and place is None else self._text(row, "name")
+        named = self._named(name)
+        if bus is not None and (unit_id or place is None):
+            units = self.elements.generators(bus, unit_id or None)
+            units = units or [unit for unit in self._named(unit_id) if gen.bus[unit] == bus]
             units = [unit for unit in units if unit in named] or units
-            wanted = f"{f'with id {quoted(unit_id)} ' * bool(unit_id)}at bus {bus:.15g}"
-        elif number.isdecimal() and len(number) < 10:
-            units = [int(number) - 1] if 1 <= int(number) <= len(gen) else []
-            wanted = f"{number}; they are counted from 1 to {len(gen)}"
+            wanted = f"{f'with id {quoted(unit_id)} ' * bool(unit_id)}at bus {bus}"
+        elif place is not None:
+            units = [place - 1] if 1 <= place <= len(gen) else []
+            wanted = f"{place}; they are counted from 1 to {len(gen)}"
             if units and bus not in (None, gen.bus[units[0]]):
-                raise self._error(row, f"generator {number} is at bus {gen.bus[units[0]]}")
+                raise self._error(row, f"generator {place} is at bus {gen.bus[units[0]]}")
+            if "source" in self.labels and bus is None:
+                self._warn(self.header, ROWS_NOT_INDICES.format("gen"))
         else:
-            name = number or self._text(row, "name")
-            units, wanted = by_name.get(name.upper(), []) if name else [], f"named {quoted(name)}"
+            units, wanted = named, f"named {quoted(name)}"
         if not units:
             raise self._error(row, f"the case has no generator {wanted}")
+        if named and set(named).isdisjoint(units):
+            other = f"generator {named[0] + 1}, at bus {gen.bus[named[0]]}"
+            raise self._error(row, f"{quoted(name)} is {other}, which the other cells do not fit")
         return units
 
-    def _owners_in_order(self) -> list[int]:
+    def _whole(self, row: Row[Cell], name: str, exists: Callable[[int], bool]) -> int | None:
+        """The number of a bus or a generator; None if the cell is empty or holds words."""
+        if name not in self.columns:
+            return None
+        if name not in self._whole_numbers:
+            column = self._texts(self.columns[name])
+            self._whole_numbers[name] = WholeNumbers(column, self.sheet.separator)
+        try:
+            text = text_of(self.sheet, self._cell(row, name))
+            numbers = self._whole_numbers[name].read(text, exists, single=True) or []
+        except ValueError as error:
+            raise self._error(row, f"{name}: {error}") from None
+        return numbers[0] if len(numbers) == 1 else None
+
+    def _owners_in_order(self, words: list[int]) -> list[int]:
         count = len(self.costs.network.gen)
         if len(self.rows) != count:
             raise CaseError(
                 f"{self.sheet.label}: there are {len(self.rows)} rows of costs for {count} "
                 "generators; give one for each, or add a column gen, or bus and id"
             )
-        if "name" in self.columns:
-            self._warn(self.header, "the case's generators have no names, so the order counts")
         # An index from pandas or a spreadsheet stays with its row when the table is sorted.
         index = [self._text(row, "index") for row in self.rows]
         for start in (0, 1):
             if set(index) == set(map(str, range(start, start + count))):
                 return [int(text) - start for text in index]
+        if unused := words or [
+            self.columns[k]
+            for k in ("name", "index")
+            if any(self._text(row, k) for row in self.rows)
+        ]:
+            self._warn_of_order(unused)
         return list(range(count))
 
     def _read_points(self) -> None:
@@ -214,7 +292,7 @@ class _Table:
         for owner, line in lines.items():
             self.costs.assign(owner, piecewise(sorted(points[owner])), line)
 
-    def _curve(self, row: Row) -> Curve:
+    def _curve(self, row: Row[Cell]) -> Curve:
         given = [name for name in self.columns if name not in _KEYS and self._text(row, name)]
         degrees = {int(name[1:]): self._number(row, name) for name in given if name[0] == "c"}
         points = sorted({int(name[1:]) for name in given if name[0] != "c"})
@@ -231,6 +309,7 @@ class _Table:
         """Refuse a cost in an unknown unit and a row that is too long; warn of unused numbers."""
         for position, cell in enumerate(self.header.cells):
             if position in self.columns.values():
+                self._check_unit(cell)
                 continue
             stem = re.split(r"[(\[/$€£]|[\s_](?i:per|in|pu|kw)", str(cell))[0]
             if _meaning(stem) not in (None, *_KEYS):
@@ -244,7 +323,15 @@ class _Table:
                 hint = "; a decimal comma needs quotes here" * (self.sheet.separator == ",")
                 raise self._error(row, f"{len(row.cells)} cells, but the header has {width}{hint}")
 
-    def _is_remark(self, row: Row) -> bool:
+    def _check_unit(self, heading: Cell) -> None:
+        meaning, unit = _meaning_and_unit(heading)
+        if meaning not in _KEYS and re.search("[¢%]", str(heading)):
+            raise self._error(self.header, f"{quoted(heading)} is no cost in MW and hours")
+        for meanings, (wrong, advice) in _WRONG_UNITS.items():
+            if re.fullmatch(meanings, str(meaning)) and re.search(wrong, unit):
+                raise self._error(self.header, f"{quoted(heading)}: {advice}")
+
+    def _is_remark(self, row: Row[Cell]) -> bool:
         first = row.cells[0]
         if len(row.cells) > 1 or len(self.header.cells) == 1 or is_number(self.sheet, first):
             return False
@@ -254,15 +341,20 @@ class _Table:
     def _heading(self, name: str) -> str:
         return _key(self.header.cells[self.columns[name]]) if name in self.columns else ""
 
-    def _cell(self, row: Row, name: str) -> str | float:
-        position = self.columns.get(name, len(row.cells))
+    def _cell(self, row: Row[Cell], name: str) -> str | float:
+        return self._at(row, self.columns.get(name, len(row.cells)))
+
+    def _at(self, row: Row[Cell], position: int) -> Cell:
         return row.cells[position] if position < len(row.cells) else ""
 
-    def _text(self, row: Row, name: str) -> str:
+    def _texts(self, position: int) -> Iterator[str]:
+        return (text_of(self.sheet, self._at(row, position)) for row in self.rows)
+
+    def _text(self, row: Row[Cell], name: str) -> str:
         """A cell as a name, in which a spreadsheet's 1.0 is 1."""
         return re.sub(r"^(\d+)[.,]0+$", r"\1", text_of(self.sheet, self._cell(row, name)))
 
-    def _number(self, row: Row, name: str) -> float:
+    def _number(self, row: Row[Cell], name: str) -> float:
         cell = self._cell(row, name)
         try:
             if is_blank(cell):
@@ -274,11 +366,12 @@ class _Table:
             raise self._error(row, f"{name}: {error}") from None
         return value
 
-    def _place(self, row: Row) -> str:
+    def _place(self, row: Row[Cell]) -> str:
         return f"{self.sheet.label}, {self.costs.origin.line_word} {row.line}"
 
-    def _error(self, row: Row, text: str) -> CaseError:
+    def _error(self, row: Row[Cell], text: str) -> CaseError:
         return CaseError(f"{self._place(row)}: {text}")
 
-    def _warn(self, row: Row, text: str) -> None:
-        self.costs.origin.warnings.append(f"{self._place(row)}: {text}")
+    def _warn(self, row: Row[Cell], text: str) -> None:
+        warning, warnings = f"{self._place(row)}: {text}", self.costs.origin.warnings
+        warnings += [warning] * (warning not in warnings[-2:])

@@ -22,6 +22,7 @@ from eciopf.cases.formats.sheets.units import (
 from eciopf.cases.formats.tabular.cells import (
     TOO_MANY_CELLS,
     UNSAVED,
+    Cell,
     Percentage,
     Row,
     cell_text,
@@ -121,7 +122,7 @@ class SheetTable:
             raise CaseError(*self.problems)
         return np.column_stack(columns)
 
-    def _header_and_rows(self) -> tuple[Row, list[Row]]:
+    def _header_and_rows(self) -> tuple[Row[Cell], list[Row[Cell]]]:
         sheet = self.sheet
         known = {*map(key_of, self.inputs), *_ALIASES[self.name]}
         for k, row in enumerate(sheet.rows):
@@ -144,7 +145,7 @@ class SheetTable:
                 self.units[k] = self.units[k] or text
             del self.rows[0]
 
-    def _standard_header(self, first: Row) -> Row:
+    def _standard_header(self, first: Row[Cell]) -> Row[Cell]:
         self.origin.warnings.append(
             f"{self.sheet.label} has no header row, so its columns are taken in MATPOWER's order"
         )
@@ -153,7 +154,7 @@ class SheetTable:
         stem = "COST" if self.name in COST_TABLES else "EXTRA"
         return Row(first.line, (names + [f"{stem}{k + 1}" for k in range(width)])[:width])
 
-    def _is_data(self, row: Row, header: Row) -> bool:
+    def _is_data(self, row: Row[Cell], header: Row[Cell]) -> bool:
         """A repeated header is no data, and neither is a remark: one cell, with no digit first."""
         if row.cells == header.cells:
             return False
@@ -175,7 +176,7 @@ class SheetTable:
             if len(row.cells) > width:
                 self._report(row, f"{len(row.cells)} cells, but the header has {width}{hint}")
 
-    def _report(self, row: Row, text: str) -> None:
+    def _report(self, row: Row[Cell], text: str) -> None:
         if len(self.problems) < _MOST_PROBLEMS:
             self.problems.append(f"{self.place(row.line)}: {text}")
 

@@ -12,6 +12,12 @@ from eciopf.cases.errors import quoted
 SHARE = "share"
 SWITCH = "switch"
 PER_UNIT = ("pu", "perunit")
+REMARKS = re.compile(r"\s*(?:#|(?:remark|comment|note|description|memo)s?(?![^\W\d_]))", re.I)
+# The warning for a column of row numbers that a pandapower net has a table of the same name for.
+ROWS_NOT_INDICES = (
+    "a number under {0} is the case's row, from 1, and not pandapower's index; for that, write "
+    "a cell such as '{0} 0'"
+)
 
 _PREFIXES = {"": 1.0, "k": 1e3, "m": 1e6, "g": 1e9}
 _POWERS = {

@@ -21,6 +21,7 @@ import numpy as np
 from eciopf.cases.errors import CaseError, quoted
 from eciopf.cases.formats.tabular.cells import UNSAVED, Cell, Percentage, Row, cell_text
 from eciopf.cases.formats.tabular.columns import (
+    REMARKS,
     SHARE,
     SWITCH,
     Column,
@@ -37,7 +38,6 @@ from eciopf.cases.network import Floats
 _ROWS_ABOVE_HEADER = 20
 _MOST_PROBLEMS = 1000
 _INDEX = re.compile(r"|index|level\d|unnamed\d+")
-_REMARKS = re.compile(r"\s*(?:#|(?:remark|comment|note|description|memo)s?(?![^\W\d_]))", re.I)
 _LOOKS_NUMERIC = re.compile(r"[-+−]?[.,]?\d[\d.,'’\s]*(?:[eE][-+]?\d+)?\s*(?:%|[kMG]?[WV]\w*)?")
 _WITH_UNIT = re.compile(r"(.{0,60}\d)\s*(%|[^\W\d_]{1,8}|p\.u\.)")
 _ONES = str.maketrans("23456789", "1" * 8)
@@ -174,7 +174,7 @@ class UserTable:
     def _is_ragged(self, cells: list[str]) -> bool:
         """Remarks in the last column may run on, but a number there has slipped from the left."""
         beyond = cells[len(self._header.cells) :]
-        if not _REMARKS.match(self._header.cells[-1]) or not beyond:
+        if not REMARKS.match(self._header.cells[-1]) or not beyond:
             return bool(beyond)
         return _looks_numeric(cells[len(self._header.cells) - 1])
 
@@ -258,7 +258,7 @@ class UserTable:
         for position, cell in enumerate(self._header.cells):
             if heading := self._vocabulary.meaning(cell):
                 self._take(heading, position)
-            elif not _REMARKS.match(cell):
+            elif not REMARKS.match(cell):
                 unknown.append(position)
         for column in self._lacking(set(self._column_of.values()), self._header):
             self._problems.append(f"{self.label}: no header row names a column {column.name!r}")

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterable, Mapping
 
 from eciopf.models.diagnosis.findings import Diagnosis, Finding, make_diagnosis, some
@@ -24,19 +25,40 @@ _CAUSES = {
     "shed": "power_balance",
     "injection": "power_balance",
 }
+# Past these amounts a limit is not relaxed but given up: insulation fails, motors stall, and
+# machines lose synchronism.
+_MOST_RELAXATION = {("voltage_limit", "p.u."): 0.1, ("angle_limit", "°"): 45.0}
 
 
 def explain(ways: Mapping[str, list[Finding]], obstacles: Iterable[Finding]) -> Diagnosis:
     """``ways`` holds, by remedy, what makes the model feasible. The first one gives the cause."""
-    items = [item._replace(remedy=remedy) for remedy, found in ways.items() for item in found]
+    usable = {remedy: found for remedy, found in ways.items() if not any(map(_is_absurd, found))}
+    if not usable:
+        return _without_remedy(next(iter(ways.values())), obstacles)
+    items = [item._replace(remedy=remedy) for remedy, found in usable.items() for item in found]
     named = {item.description + item.where for item in items}
     others = {text: o for o in obstacles if (text := o.description + o.where) not in named}
     summary = "locally infeasible. It becomes feasible if you " + "; or if you ".join(
-        map(_advice, ways.values())
+        map(_advice, usable.values())
     )
     if others:
         summary += f". Also in the conflict: {some(list(others))}"
     return make_diagnosis(_CAUSES[items[0].kind], summary, [*items, *others.values()])
+
+
+def _is_absurd(item: Finding) -> bool:
+    return item.amount > _MOST_RELAXATION.get((item.kind, item.unit), math.inf)
+
+
+def _without_remedy(found: list[Finding], obstacles: Iterable[Finding]) -> Diagnosis:
+    """Name what is in conflict. The amounts would only show how far off a solution is."""
+    involved = {item.description + item.where: item for item in (*found, *obstacles)}
+    summary = (
+        "locally infeasible, and too far from feasible for a change of limits to be a remedy: "
+        f"check the data. In the conflict: {some(list(involved))}"
+    )
+    items = (item._replace(kind="obstacle", amount=0.0, remedy=None) for item in involved.values())
+    return make_diagnosis(_CAUSES[found[0].kind], summary, items)
 
 
 def _advice(items: list[Finding]) -> str:

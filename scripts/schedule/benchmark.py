@@ -22,8 +22,8 @@ import numpy as np
 
 from eciopf.cases import Network, load_case
 from eciopf.models import Schedule, Solution, solve_opf, solve_schedule
-from eciopf.models.studies.batch.processes import available_cores
 from eciopf.models.studies.schedule.periods import read_periods
+from eciopf.models.workers.processes import available_cores
 
 _CASES = {"day": "pglib_opf_case1354_pegase", "week": "pglib_opf_case118_ieee"}
 _DAYS_OF_A_WEEK = (1.0, 0.99, 0.98, 0.99, 0.97, 0.92, 0.9)
@@ -72,7 +72,7 @@ def _runs(test: str, network: Network, ramp: float | None, folder: Path) -> dict
     if test == "week":
         week = _write_loads(folder / "week.csv", 168)
         return runs | {"schedule of 168 hours": functools.partial(schedule, week)}
-    hours = [period.case(network) for period in read_periods(network, day)[0]]
+    hours = [period.case for period in read_periods(network, day)[0]]
     return {"24 single solves": lambda: [solve_opf(h, diagnose=False) for h in hours], **runs}
 
 

@@ -15,6 +15,7 @@ from eciopf.models.results.solution import Solution
 from eciopf.models.results.solution_fields import Columns
 from eciopf.models.studies.schedule.periods import PeriodName
 from eciopf.models.studies.schedule.storage import StorageUnit
+from eciopf.models.studies.schedule.switching import SwitchableUnit
 
 
 class PeriodResult(NamedTuple):
@@ -26,16 +27,36 @@ class PeriodResult(NamedTuple):
     storage: Columns
 
     def totals(self) -> dict[str, float]:
-        """The cost of the whole period in $, and its powers in MW. Storage is not load."""
+        """The cost of the whole period in $, and its powers in MW.
+
+        Storage is neither load nor generation. The cost includes the starts and stops.
+        """
         solution, storage = self.solution, float(self.storage["p"].sum())
+        # Results of the first releases have neither of these columns.
+        switching = float(np.sum(solution.gen.get("switching_cost", 0.0)))
+        as_generators = float(np.sum(self.storage["p"] * (self.storage.get("gen", 0) > 0)))
         return {
-            "cost": self.hours * solution.cost,
-            "load_mw": float(np.nansum(solution.bus["pd"])) + storage,
-            "generation_mw": float(solution.gen["pg"].sum()),
+            "cost": self.hours * solution.cost + switching,
+            "load_mw": float(np.nansum(solution.bus["pd"])) + storage - as_generators,
+            "generation_mw": float(solution.gen["pg"].sum()) - as_generators,
             "storage_mw": storage,
             "losses_mw": solution.losses,
             "shed_mw": sum((c["value"] for c in solution.controls if c["control"] == "shed"), 0.0),
         }
+
+
+class Commitment(NamedTuple):
+    """How the units' status was chosen.
+
+    ``bound`` is in $: no commitment costs less on the DC network without losses. ``ending`` says
+    why the search stopped: "converged", "round_limit", "time_limit" or "interrupted".
+    """
+
+    units: list[SwitchableUnit]
+    solver: str
+    bound: float
+    rounds: int
+    ending: str
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -58,6 +79,8 @@ class ScheduleFields:
     binding: list[BindingLimit]
     relaxed_objective: float | None = None
     diagnosis: Diagnosis | None = None
+    commitment: Commitment | None = None
+    reserve: Columns | None = None
 
     @property
     def optimal(self) -> bool:
@@ -69,7 +92,7 @@ class ScheduleFields:
 
         Args:
             table: "bus", "gen", "branch", "dcline" or "storage".
-            column: One of its columns, such as "lmp_p", "pg" or "energy".
+            column: One of its columns, such as "lmp_p", "pg", "status" or "energy".
 
         Returns:
             An array with a row for each period, and a column for each row of the table.

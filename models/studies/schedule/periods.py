@@ -13,87 +13,71 @@ import numpy as np
 
 from eciopf.cases import CaseError, Network
 from eciopf.cases.errors import quoted
-from eciopf.cases.formats.sheets.user_tables import Column, TableLike, UserTable
-from eciopf.cases.network import Floats
-from eciopf.cases.network.topology import in_service
-from eciopf.models.studies.batch.loads_file import LoadsTable
+from eciopf.cases.formats.tabular import Column, TableLike
+from eciopf.cases.network.costs import evaluate
+from eciopf.cases.network.topology import Mask, in_service
+from eciopf.models.studies.changes import ChangesTable
 
 PeriodName: TypeAlias = int | str
 
 # Periods times buses. The model of this size needs some tens of gigabytes.
 MOST_BUS_PERIODS = 2_000_000
+# pandapower gives this many MW for a limit that is not set.
+NO_LIMIT = 1e9
 
-# An availability in p.u. could be a share of the unit's Pmax as well as of the case's base.
-_COLUMNS = (Column("hours", "h", aliases=("duration",)), Column("pmax:ROW", "MW", on_base=False))
+_COLUMNS = (Column("hours", "h", aliases=("duration",)), Column("reserve", "MW"))
 _WHOLE_NUMBER = re.compile(r"0|-?[1-9][0-9]{0,17}")
 _TIME_OF_DAY = re.compile(
     r"(?P<date>[^:]{0,40}\s)?(?P<h>\d\d?):(?P<min>\d\d)(?::(?P<s>\d\d))?(?P<half> ?[AP]M)?", re.I
 )
-_SUMMARY_ROW = re.compile(r"((grand )?totals?|sum|average|mean):?", re.I)
 
 
 class Period(NamedTuple):
-    """One row of the table. ``loads`` is Pd over Qd by bus row, and ``pmax`` is by unit, in MW."""
+    """One row of the table. ``case`` is the network in this period, and ``reserve`` is in MW."""
 
     name: PeriodName
     hours: float
-    loads: Floats
-    pmax: Floats
+    case: Network
+    reserve: float = 0.0
 
-    def case(self, network: Network) -> Network:
-        """The network in this period. Pmin gives way to an availability that is below it."""
-        gen = network.gen
-        return replace(
-            network,
-            bus=replace(network.bus, pd=self.loads[0], qd=self.loads[1]),
-            gen=replace(gen, pmax=self.pmax, pmin=np.minimum(gen.pmin, self.pmax)),
-        )
+    @property
+    def available(self) -> Mask:
+        """Which generators are in service."""
+        return in_service(self.case).gen
+
+    def with_status(self, running: Mask) -> Period:
+        """The period with only these generators in service."""
+        gen = replace(self.case.gen, status=np.where(running, self.case.gen.status, 0.0))
+        return self._replace(case=replace(self.case, gen=gen))
 
 
 def read_periods(network: Network, source: TableLike) -> tuple[list[Period], list[str]]:
     """The periods in the table's order, and warnings. Raises ``CaseError`` for a bad table."""
-    loads = LoadsTable(network, source, "period", _COLUMNS)
+    loads = ChangesTable(network, source, "period", _COLUMNS, summaries=True)
     headings = loads.table.number_headings
-    profiles = _profiles(network, loads.table)
     periods: list[Period] = []
-    doubts = []
     for name, values, record in loads.rows():
-        if periods and _SUMMARY_ROW.fullmatch(name):
-            doubts.append(f"the row {quoted(name)} is taken for a summary, and is left out")
-            continue
         if (len(periods) + 1) * len(network.bus) > MOST_BUS_PERIODS:
             raise CaseError(
                 f"{loads.table.label}: periods times buses is past the limit of "
                 f"{MOST_BUS_PERIODS:,}; schedule at most {len(periods)} periods at a time"
             )
         hours = float(values[headings.index("hours")]) if "hours" in headings else 1.0
+        reserve = float(values[headings.index("reserve")]) if "reserve" in headings else 0.0
         if hours <= 0:
             record.complain(f"hours: it is the period's length and must be above 0, not {hours:g}")
-        pmax = network.gen.pmax.astype(float)
-        for row, column in profiles.items():
-            pmax[row] = values[column]
-            if pmax[row] < 0 <= network.gen.pmin[row]:
-                record.complain(f"{headings[column]}: it must be 0 or more, not {pmax[row]:g}")
-        periods.append(Period(name, hours, loads.loads(values), pmax))
+        if reserve < 0:
+            record.complain(f"reserve: it must be 0 or more, not {reserve:g}")
+        periods.append(Period(name, hours, loads.changes(values).applied_to(network), reserve))
     if all(_WHOLE_NUMBER.fullmatch(str(period.name)) for period in periods):
         periods = [period._replace(name=int(period.name)) for period in periods]
-    doubts += _doubts_of_time(periods) + _doubts_of_profiles(network, periods, list(profiles))
+    doubts = _doubts_of_time(periods) + _doubts_of_profiles(network, periods, loads)
     return periods, loads.table.warnings + [f"{loads.table.label}: {doubt}" for doubt in doubts]
 
 
-def _profiles(network: Network, table: UserTable) -> dict[int, int]:
-    """For each 0-based generator row that has a column, the place of that column in a row."""
-    is_on, profiles = in_service(network).gen, {}
-    for column, heading in enumerate(table.number_headings):
-        if heading.startswith("pmax:"):
-            row = int(heading.removeprefix("pmax:"))
-            if not 1 <= row <= len(is_on):
-                table.complain(f"{heading}: the generators are the rows 1 to {len(is_on)}")
-            elif not is_on[row - 1]:
-                table.complain(f"{heading}: generator {row} is out of service")
-            profiles[row - 1] = column
-    table.check()
-    return profiles
+def no_load_cost(network: Network, row: int) -> float:
+    """What a running generator costs at 0 MW, in $/h."""
+    return 0.0 if network.gencost is None else evaluate(network.gencost, row, 0.0)
 
 
 def _hours_between(first: str, second: str) -> float | None:
@@ -130,18 +114,26 @@ def _doubts_of_time(periods: list[Period]) -> list[str]:
     return []
 
 
-def _doubts_of_profiles(network: Network, periods: list[Period], rows: list[int]) -> list[str]:
+def _doubts_of_profiles(network: Network, periods: list[Period], loads: ChangesTable) -> list[str]:
     doubts = []
-    for row in rows:
-        profile = np.array([period.pmax[row] for period in periods])
+    available = np.array([period.available for period in periods])
+    for row, heading in loads.columns("pmax").items():
+        profile = np.array([period.case.gen.pmax[row] for period in periods])[available[:, row]]
         pmin, pmax = network.gen.pmin[row], network.gen.pmax[row]
-        if 0 < profile.max() <= 1 and pmax >= 10:
+        if 0 < profile.max(initial=0) <= 1 and 10 <= pmax < NO_LIMIT:
             doubts.append(
-                f"pmax:{row + 1} is read as MW and never passes 1, though the unit has {pmax:g} MW"
+                f"{heading} is read as MW and never passes 1, though the unit has {pmax:g} MW"
             )
+        if row in loads.columns("pmin"):
+            pmin = 0.0
         if count := np.count_nonzero(profile < pmin):
             doubts.append(
-                f"pmax:{row + 1} is below the unit's Pmin of {pmin:g} MW in {count} of the "
+                f"{heading} is below the unit's Pmin of {pmin:g} MW in {count} of the "
                 "periods; there the unit gives exactly what is available"
+            )
+        if (profile == 0).any() and (pmin > 0 or no_load_cost(network, row) > 0):
+            doubts.append(
+                f"{heading} of 0 does not switch the unit off: it keeps its no-load cost and its "
+                f"reactive power; {heading.replace('pmax', 'status', 1)} switches it"
             )
     return doubts

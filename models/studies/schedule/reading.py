@@ -5,8 +5,9 @@ from __future__ import annotations
 import math
 import time
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from pyomo.core import Block, Constraint, Var, value
@@ -15,6 +16,7 @@ from pyomo.core.base.constraint import ConstraintData
 from pyomo.core.base.var import VarData
 
 from eciopf.cases.network import Floats
+from eciopf.cases.network.topology import in_service
 from eciopf.models.diagnosis.findings import Diagnosis, some
 from eciopf.models.formulation.objectives import (
     UNKNOWN_UNIT,
@@ -31,39 +33,65 @@ from eciopf.models.results.solution import Solution
 from eciopf.models.results.solution_fields import TABLES, Columns
 from eciopf.models.results.state import read_point
 from eciopf.models.results.wording import describe, quantity
+from eciopf.models.solver_choice import solver_name
 from eciopf.models.solving import Verdict
+from eciopf.models.studies.schedule.dispatch import reserve_units, switching_cost
 from eciopf.models.studies.schedule.fields import PeriodResult
-from eciopf.models.studies.schedule.model import ScheduleModel
-from eciopf.models.studies.schedule.periods import PeriodName
+from eciopf.models.studies.schedule.horizon import ScheduleModel
+from eciopf.models.studies.schedule.periods import NO_LIMIT, Period, PeriodName
 from eciopf.models.studies.schedule.result import Schedule
+from eciopf.solvers import Status
 from eciopf.solvers.plugins.last_solve import last_solve
 
 _STORAGE_VARIABLES = ("charge", "discharge", "stored", "storage_q")
-_CAUSES = {"ramp": "ramp_limits", **dict.fromkeys(_STORAGE_VARIABLES, "storage_limits")}
+_CAUSES = {
+    "ramp": "ramp_limits",
+    "reserve": "reserve",
+    **dict.fromkeys(_STORAGE_VARIABLES, "storage_limits"),
+}
+_SEARCHED = "locally infeasible"
 # For each unit of a period's objective, the unit of its sum over hours.
 _TIMES_HOURS = {"$/h": "$", "MW": "MWh", f"{UNKNOWN_UNIT}/h": UNKNOWN_UNIT}
 # An interior point leaves a trace of the unused direction. This share of the rating is more.
 _BOTH_WAYS = 1e-3
 
 
+def read_failure(
+    model: ScheduleModel, solver: str, diagnosis: Diagnosis, status: Status = Status.INFEASIBLE
+) -> Schedule:
+    """The result when the cause of a failure is known, with or without a solve."""
+    schedule = read_schedule(model, Verdict(status, diagnosis["summary"], diagnosis))
+    ending: dict[str, Any] = {
+        "status": schedule.status,
+        "message": schedule.message,
+        "solver": solver_name(solver),
+        "iterations": schedule.iterations or 0,
+    }
+    periods = [p._replace(solution=replace(p.solution, **ending)) for p in schedule.periods]
+    return replace(schedule, periods=periods, **ending)
+
+
+@np.errstate(all="ignore")  # a failed solve may hold anything
 def read_schedule(model: ScheduleModel, verdict: Verdict) -> Schedule:
     """Verify each period and all that ties them, after ``solve_model`` gave this verdict."""
     began, horizon = time.perf_counter(), model.horizon
     unit, objectives = _period_objectives(model)
     diagnosis = verdict.diagnosis and _in_periods(verdict.diagnosis, model)
+    if diagnosis and verdict.diagnosis and verdict.message == verdict.diagnosis["summary"]:
+        verdict = verdict._replace(message=diagnosis["summary"])
     solutions = read_solutions(model, model.period.values())
     periods = []
-    for t, solution, objective in zip(model.periods, solutions, objectives, strict=True):
-        hours = model.hours[t]
+    for period, solution, objective in zip(_periods(model), solutions, objectives, strict=True):
         hourly = replace(
-            _per_hour(solution, hours),
+            _with_status(_per_hour(solution, period.hours), model, period),
             objective=objective,
             objective_unit=unit,
             price_unit=_price_unit(unit),
             relaxed_objective=None,
             diagnosis=diagnosis,
         )
-        periods.append(PeriodResult(t, hours, hourly, _storage_table(model, t)))
+        storage = _storage_table(model, period.name, hourly)
+        periods.append(PeriodResult(period.name, period.hours, hourly, storage))
     worst, binding = _examine_ties(model)
     status, message = _ending(model, verdict, periods, worst)
     warnings = horizon.warnings + _warnings_by_period(periods)
@@ -78,7 +106,7 @@ def read_schedule(model: ScheduleModel, verdict: Verdict) -> Schedule:
         objective=first.objective,
         objective_unit=_TIMES_HOURS.get(unit, f"{unit}·h"),
         price_unit=_price_unit(unit),
-        cost=sum(period.hours * period.solution.cost for period in periods),
+        cost=sum(period.totals()["cost"] for period in periods),
         iterations=first.iterations,
         max_violation=max(worst.size, *(solution.max_violation for solution in solutions)),
         seconds=seconds | {"verify": time.perf_counter() - began},
@@ -89,7 +117,49 @@ def read_schedule(model: ScheduleModel, verdict: Verdict) -> Schedule:
         binding=binding,
         relaxed_objective=first.relaxed_objective,
         diagnosis=diagnosis,
+        reserve=_reserve(model, periods),
     )
+
+
+def _periods(model: ScheduleModel) -> Sequence[Period]:
+    """A model that an earlier release pickled has them only in its blocks."""
+    return model.horizon.periods or [
+        Period(t, model.hours[t], block.spec.network) for t, block in model.period.items()
+    ]
+
+
+def _with_status(solution: Solution, model: ScheduleModel, period: Period) -> Solution:
+    """The model keeps a unit that is off within limits of 0. The result has it out of service."""
+    running, case, t = period.available, period.case, period.name
+    is_idle = in_service(solution.network).gen & ~running
+    gen = {
+        name: np.where(is_idle, 0.0, column) if name.startswith(("pg", "qg", "mu_")) else column
+        for name, column in solution.gen.items()
+    }
+    gen["status"] = running.astype(np.int64)
+    if units := model.horizon.switchable:
+        gen["switching_cost"] = np.zeros(len(running))
+        for unit in units:
+            gen["switching_cost"][unit.gen - 1] = value(switching_cost(model, t, unit))
+    network = solution.network
+    if is_idle.any():
+        network = replace(network, gen=case.gen, gencost=case.gencost).copy()
+    return replace(solution, network=network, gen=gen)
+
+
+def _reserve(model: ScheduleModel, results: list[PeriodResult]) -> Columns | None:
+    periods, base = model.horizon.periods, model.horizon.network.base_mva
+    if not any(period.reserve for period in periods):
+        return None
+    held, prices = [], []
+    for period, result in zip(periods, results, strict=True):
+        t, pmax = period.name, period.case.gen.pmax
+        headroom = np.where(pmax < NO_LIMIT, pmax, np.inf) - result.solution.gen["pg"]
+        held.append(headroom[reserve_units(period)].sum())
+        dual = model.dual.get(model.reserve[t], math.nan) if t in model.reserve else 0.0
+        prices.append(dual / base / period.hours)
+    columns = {"reserve_mw": [p.reserve for p in periods], "headroom_mw": held}
+    return {name: np.array(rows) for name, rows in (columns | {"reserve_price": prices}).items()}
 
 
 def _period_objectives(model: ScheduleModel) -> tuple[str, list[float]]:
@@ -128,7 +198,7 @@ def _per_hour(solution: Solution, hours: float) -> Solution:
     return replace(solution, binding=binding, **tables)  # type: ignore[arg-type]
 
 
-def _storage_table(model: ScheduleModel, t: PeriodName) -> Columns:
+def _storage_table(model: ScheduleModel, t: PeriodName, solution: Solution) -> Columns:
     units, base = model.horizon.units, model.horizon.network.base_mva
     keys = [(t, k) for k in model.storage_units]
 
@@ -143,10 +213,12 @@ def _storage_table(model: ScheduleModel, t: PeriodName) -> Columns:
     return {
         "index": np.arange(1, len(units) + 1),
         "bus": np.array([unit.bus for unit in units], dtype=np.int64),
+        "gen": np.array([unit.gen or 0 for unit in units], dtype=np.int64),
         "charge": charge - shared,
         "discharge": discharge - shared,
         "p": discharge - charge,
-        "q": values(model.storage_q),
+        "q": values(model.storage_q)
+        + [solution.gen["qg"][u.gen - 1] if u.gen else 0 for u in units],
         "energy": energy,
         "soc": energy / sizes,
         "energy_value": -np.array(duals, dtype=float) / base,
@@ -174,11 +246,11 @@ def _examine_ties(model: ScheduleModel) -> tuple[Violation, list[BindingLimit]]:
         if size > worst.size:
             worst = Violation(size, describe(member))
         owner = member.parent_component().name
-        if limit is None or owner in (*_STORAGE_VARIABLES, "energy_balance"):
+        if limit is None or owner in (*_STORAGE_VARIABLES, "energy_balance", "storage_output"):
             continue
-        if owner == "ramp":
+        if owner in ("ramp", "reserve"):
             amounts = base * limit.value, base * limit.limit, "MW", limit.dual / base
-            limit = BindingLimit(limit.name, "ramp", describe(member), limit.side, *amounts)
+            limit = BindingLimit(limit.name, owner, describe(member), limit.side, *amounts)
         binding.append(limit)
     binding.sort(key=lambda limit: (limit.kind != "user", -abs(np.nan_to_num(limit.dual))))
     return worst, binding
@@ -199,19 +271,24 @@ def _ending(
 
 
 def _in_periods(diagnosis: Diagnosis, model: ScheduleModel) -> Diagnosis:
-    """The diagnosis with each item's period, and with ramps and storage as causes of their own."""
+    """The diagnosis with each item's period, and with what ties periods as causes of their own."""
     period_of = {block.name: t for t, block in model.period.items()}
     for name in _CAUSES:
         members = getattr(model, name, {}).items()
-        period_of |= {member.name: key[0] for key, member in members}
+        period_of |= {m.name: key[0] if isinstance(key, tuple) else key for key, m in members}
     items = [
         item | {"period": period_of.get(item["block"], period_of.get(item["id"]))}
         for item in diagnosis["items"]
     ]
-    cause = diagnosis["cause"]
+    cause, summary = diagnosis["cause"], diagnosis["summary"]
     if cause == "user_constraints":
         cause = _CAUSES.get(str(items[0]["id"]).partition("[")[0], cause)
-    return {**diagnosis, "cause": cause, "items": items}
+    remedies = [item for item in items if item["remedy"] and item["period"] is not None]
+    if remedies and summary.startswith(_SEARCHED):
+        # A limit may give way in any period that a ramp reaches, but load is shed where it hurts.
+        fault = next((item for item in remedies if item["kind"] == "shed"), remedies[0])
+        summary = f"{_SEARCHED} in period {fault['period']}{summary.removeprefix(_SEARCHED)}"
+    return {**diagnosis, "cause": cause, "summary": summary, "items": items}
 
 
 def _warnings_by_period(periods: list[PeriodResult]) -> list[str]:

@@ -9,7 +9,7 @@ from eciopf.cases.extras import require
 from eciopf.models.results.binding import BindingLimit
 from eciopf.models.results.solution import Solution, json_ready, json_rows
 from eciopf.models.results.solution_fields import TABLES
-from eciopf.models.studies.schedule.fields import PeriodResult, ScheduleFields
+from eciopf.models.studies.schedule.fields import Commitment, PeriodResult, ScheduleFields
 from eciopf.models.studies.schedule.periods import PeriodName
 from eciopf.models.studies.schedule.storage import StorageUnit
 from eciopf.models.studies.schedule.summary import summary, summary_html
@@ -27,7 +27,9 @@ class Schedule(ScheduleFields):
 
     ``objective`` and ``cost`` are for the whole horizon. Each of ``periods`` has a ``name``, its
     ``hours``, its ``solution`` and its ``storage`` table. ``binding`` holds the ramps and the
-    user's constraints between periods that bind.
+    user's constraints between periods that bind. ``commitment`` tells how the units' status was
+    chosen, if it was. ``reserve`` has the columns ``reserve_mw``, ``headroom_mw`` and
+    ``reserve_price`` by period, if a reserve was asked for.
     """
 
     def period(self, name: PeriodName) -> Solution:
@@ -54,7 +56,7 @@ class Schedule(ScheduleFields):
         Returns:
             What ``eciopf schedule --json`` writes. A number that does not exist is None.
         """
-        apart = ("network", "units", "periods", "binding")
+        apart = ("network", "units", "periods", "binding", "commitment", "reserve")
         plain = {f.name: getattr(self, f.name) for f in fields(self) if f.name not in apart}
         return {
             "format": JSON_FORMAT,
@@ -62,7 +64,8 @@ class Schedule(ScheduleFields):
             **json_ready(plain),
             "units": [{"index": k, **unit._asdict()} for k, unit in enumerate(self.units, 1)],
             "binding": json_ready([vars(limit) for limit in self.binding]),
-            "periods": [_period_dict(period) for period in self.periods],
+            "commitment": self.commitment and _commitment_dict(self.commitment),
+            "periods": list(map(_period_dict, self.periods, _totals(self))),
         }
 
     def to_pandas(self) -> dict[str, DataFrame]:
@@ -82,7 +85,7 @@ class Schedule(ScheduleFields):
             | {"storage": pandas.DataFrame(period.storage).set_index("index")}
             for period in self.periods
         }
-        frames = {"periods": pandas.DataFrame(map(_totals, self.periods)).set_index("period")}
+        frames = {"periods": pandas.DataFrame(_totals(self)).set_index("period")}
         for name in (*_LISTS, "storage"):
             parts = {period: tables[name] for period, tables in by_period.items()}
             filled = {period: part for period, part in parts.items() if len(part)}
@@ -106,18 +109,25 @@ class Schedule(ScheduleFields):
         return summary_html(self)
 
 
-def _totals(period: PeriodResult) -> dict[str, object]:
-    solution = period.solution
-    return {
-        "period": period.name,
-        "hours": period.hours,
-        "status": solution.status,
-        **period.totals(),
-        "max_violation": solution.max_violation,
-    }
+def _commitment_dict(commitment: Commitment) -> dict[str, object]:
+    return json_ready(commitment._asdict() | {"units": [u._asdict() for u in commitment.units]})
 
 
-def _period_dict(period: PeriodResult) -> dict[str, object]:
+def _totals(schedule: Schedule) -> list[dict[str, object]]:
+    return [
+        {
+            "period": period.name,
+            "hours": period.hours,
+            "status": period.solution.status,
+            **period.totals(),
+            **{name: float(column[t]) for name, column in (schedule.reserve or {}).items()},
+            "max_violation": period.solution.max_violation,
+        }
+        for t, period in enumerate(schedule.periods)
+    ]
+
+
+def _period_dict(period: PeriodResult, totals: dict[str, object]) -> dict[str, object]:
     document = period.solution.to_dict()
     lists = {name: document[name] for name in (*_LISTS, "price_references")}
-    return json_ready(_totals(period)) | {"storage": json_rows(period.storage), **lists}
+    return json_ready(totals) | {"storage": json_rows(period.storage), **lists}

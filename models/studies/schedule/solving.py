@@ -5,17 +5,20 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Any, cast
 
-import numpy as np
 from pyomo.core.base.block import BlockData
 
 from eciopf.cases import CaseError
-from eciopf.cases.formats.sheets.user_tables import TableLike
+from eciopf.cases.formats.tabular import TableLike
 from eciopf.cases.loading import CaseLike
-from eciopf.models.solver_choice import Tee, make_solver
+from eciopf.models.solver_choice import SolverLike, Tee, check_options, make_solver
 from eciopf.models.solving import solve_model
-from eciopf.models.studies.schedule.model import Horizon, Ramp, ScheduleModel, build_schedule
-from eciopf.models.studies.schedule.reading import read_schedule
+from eciopf.models.studies.schedule.conflicts import as_diagnosis, find_conflicts
+from eciopf.models.studies.schedule.horizon import Horizon, ScheduleModel
+from eciopf.models.studies.schedule.model import build_schedule
+from eciopf.models.studies.schedule.ramps import Ramp
+from eciopf.models.studies.schedule.reading import read_failure, read_schedule
 from eciopf.models.studies.schedule.result import Schedule
+from eciopf.solvers import Status
 from eciopf.solvers.garbage import paused_gc
 
 
@@ -25,7 +28,7 @@ def solve_schedule(
     storage: TableLike | None = None,
     ramp: Ramp | None = None,
     *,
-    solver: str = "pcipa",
+    solver: SolverLike = "pcipa",
     options: Mapping[str, object] | None = None,
     tee: Tee = False,
     diagnose: bool = True,
@@ -37,11 +40,11 @@ def solve_schedule(
         case: A case (a name, a path, a ``Network``), or a model that ``build_schedule`` made.
         loads: The table of periods, as for ``build_schedule``. A case needs it.
         storage: The table of storage units.
-        ramp: The share of its Pmax by which a generator may move in an hour, such as 0.15.
-        solver: "pcipa", "pcipa-decoupled" or "ipopt".
+        ramp: How far a generator may move in an hour, as for ``build_schedule``.
+        solver: As for ``solve_opf``.
         options: The solver's options.
         tee: Whether to show the solver's log, or the streams to write it to.
-        diagnose: Whether to look for the period and the cause when the solve fails.
+        diagnose: Whether to look for the period and the cause when there is no plan.
         **model_arguments: The other arguments of ``build_schedule``, such as ``objective``,
             ``controls`` and ``customize``.
 
@@ -54,14 +57,21 @@ def solve_schedule(
         ModelError: If the model holds something that the solver cannot differentiate.
         TypeError: If a case has no ``loads``, or a built model has arguments for building.
     """
-    plugin = make_solver(solver)
+    plugin, options = make_solver(solver), dict(options or {})
+    check_options(plugin, options)
     tables = {"loads": loads, "storage": storage, "ramp": ramp}
     arguments = {name: given for name, given in tables.items() if given is not None}
     with paused_gc():
         model = _model_of(case, arguments | model_arguments)
-        verdict = solve_model(model, plugin, options=options, tee=tee, diagnose=diagnose)
-        with np.errstate(all="ignore"):  # a failed solve may hold anything
-            return read_schedule(model, verdict)
+        conflicts = find_conflicts(model) if diagnose else []
+        if conflicts and conflicts[0].is_decisive:
+            return read_failure(model, plugin.name, as_diagnosis(model, conflicts))
+        # With a likely cause at hand, a failure needs no search for one.
+        searches = diagnose and not conflicts
+        verdict = solve_model(model, plugin, options=options, tee=tee, diagnose=searches)
+        if conflicts and verdict.status in (Status.INFEASIBLE, Status.NUMERICAL_FAILURE):
+            return read_failure(model, plugin.name, as_diagnosis(model, conflicts))
+        return read_schedule(model, verdict)
 
 
 def _model_of(case: CaseLike | BlockData, arguments: dict[str, Any]) -> ScheduleModel:

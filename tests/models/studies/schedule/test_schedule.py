@@ -256,7 +256,7 @@ def test_a_ramp_of_zero_holds_the_listed_units_only():
 @pytest.mark.parametrize(
     ("scales", "units", "ramp", "cause", "words"),
     [
-        ([1, 2.2, 1], None, None, "capacity", "in period 2 is 517 MW, but at most 490 MW"),
+        ([1, 2.2, 1], None, None, "capacity", "the load is 517 MW, but at most 490 MW"),
         ([0.4, 1, 1], None, 0.1, "ramp_limits", "the ramp of generator"),
         (
             [1, 1.5, 1],

@@ -26,8 +26,10 @@ def saved(tmp_path):
 def assert_is_the_day(source):
     (first, second), warnings = read_periods(NETWORK, source)
     assert (first.name, first.hours, second.name, second.hours) == (1, 0.25, 2, 1.5)
-    assert first.loads.tolist() == [[0, 10, 0, 12.5, 35, 30], [0, 2.5, 0, 12.5, 15, 7.5]]
-    assert second.pmax.tolist() == [220, 40, 130] and second.loads[0, 3] == 1200 and not warnings
+    assert first.case.bus.pd.tolist() == [0, 10, 0, 12.5, 35, 30]
+    assert first.case.bus.qd.tolist() == [0, 2.5, 0, 12.5, 15, 7.5]
+    assert second.case.gen.pmax.tolist() == [220, 40, 130] and second.case.bus.pd[3] == 1200
+    assert not warnings
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,77 @@
+"""What a schedule's model is built from, and the type of that model."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any, TypeAlias
+
+import numpy as np
+from pyomo.core import ConcreteModel
+from pyomo.core.base.objective import ObjectiveData
+
+from eciopf.cases import Network
+from eciopf.cases.network.topology import Mask
+from eciopf.models.formulation.block import Term
+from eciopf.models.studies.schedule.periods import Period
+from eciopf.models.studies.schedule.storage import StorageUnit
+from eciopf.models.studies.schedule.switching import SwitchableUnit
+
+
+@dataclass(eq=False)
+class Horizon:
+    """It travels with the model, as ``model.horizon``."""
+
+    network: Network
+    units: list[StorageUnit]
+    warnings: list[str]
+    seconds: dict[str, float] = field(default_factory=dict)
+    # The objective as it was declared, to tell it from a user's replacement.
+    weighted_sum: Term = 0.0
+    period_objectives: list[ObjectiveData] = field(default_factory=list)
+    # Models of the first releases were pickled without the fields below.
+    periods: Sequence[Period] = ()
+    # The MW by which a generator may move in an hour, by its row from 1.
+    ramps: Mapping[int, float] | None = None
+    switchable: Sequence[SwitchableUnit] = ()
+    # In the first stage of a commitment: the arguments for the second, and what was declared.
+    second_stage: Mapping[str, Any] | None = None
+    declared: frozenset[str] = frozenset()
+
+    def available(self) -> Mask:
+        """Which generators are in service, by period and row."""
+        return np.array([period.available for period in self.periods])
+
+
+if TYPE_CHECKING:
+    from pyomo.core import Block, Constraint, Expression, Objective, Param, Set, Suffix, Var
+
+    class ScheduleModel(ConcreteModel):
+        """The model that ``build_schedule`` returns. docs/schedule.md describes its components."""
+
+        horizon: Horizon
+        periods: Set
+        hours: Param
+        period: Block
+        storage_units: Set
+        charge: Var
+        discharge: Var
+        stored: Var
+        storage_q: Var
+        energy_balance: Constraint
+        ramp: Constraint
+        on: Var
+        start: Var
+        stop: Var
+        cost: Expression
+        objective: Objective
+        dual: Suffix
+
+        # Users add components of their own, under any name.
+        def __getattr__(self, name: str) -> Any: ...
+        def __setattr__(self, name: str, component: object) -> None: ...
+
+else:
+    ScheduleModel = ConcreteModel
+
+CustomizeSchedule: TypeAlias = Callable[[ScheduleModel], object]

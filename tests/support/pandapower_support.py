@@ -109,7 +109,9 @@ def dc_line(net, p_mw=10.0, loss_percent=2.0, **more):
 
 def after_runpp(net, **options):
     net = copy.deepcopy(net)
-    pp.runpp(net, numba=False, tolerance_mva=1e-10, max_iteration=30, **options)
+    pp.runpp(
+        net, numba=False, lightsim2grid=False, tolerance_mva=1e-10, max_iteration=30, **options
+    )
     return net
 
 

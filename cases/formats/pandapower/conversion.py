@@ -8,14 +8,19 @@ from typing import NamedTuple
 import numpy as np
 from pandapower import pandapowerNet
 from pandapower.auxiliary import _init_runopp_options, _init_runpp_options
-from pandapower.build_bus import _get_symmetric_pq_of_unsymetric_element
 from pandapower.pd2ppc import _pd2ppc
-from pandapower.pypower import idx_brch, idx_bus
+from pandapower.pypower import idx_brch
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
 from eciopf.cases.errors import CaseError
-from eciopf.cases.formats.pandapower.working_copy import FLEXIBLE, marked, numbers, working_copy
+from eciopf.cases.formats.pandapower.working_copy import (
+    BUS_COLUMNS,
+    FLEXIBLE,
+    marked,
+    numbers,
+    working_copy,
+)
 from eciopf.cases.network import Floats, Ints
 from eciopf.cases.network.topology import Mask
 from eciopf.cases.network.validation import Purpose
@@ -33,6 +38,11 @@ _RUNPP = {
     "consider_line_temperature": False,
     "neglect_open_switch_branches": False,
 }
+# The elements that make up a bus's load, and whether each counts as fixed generation.
+FIXED_KINDS = {
+    **dict.fromkeys(("load", "motor", "asymmetric_load"), False),
+    **dict.fromkeys(("sgen", "asymmetric_sgen", "storage", "ward", "xward"), True),
+}
 _PARTS = {"trafo3w": ("trafo3w_hv", "trafo3w_mv", "trafo3w_lv"), "xward": ("xward_branch",)}
 
 
@@ -44,7 +54,7 @@ class Element(NamedTuple):
 
     @property
     def table(self) -> str:
-        return self.kind if self.kind == "ext_grid" else self.kind.partition("_")[0]
+        return self.kind if self.kind in BUS_COLUMNS else self.kind.partition("_")[0]
 
 
 @dataclass(frozen=True, eq=False)
@@ -119,7 +129,6 @@ def convert(net: pandapowerNet, label: str, purpose: Purpose) -> Conversion:
     _check_slack(work, label)
     voltage_dependent = _set_options(work, label, purpose)
     ppc = work["_ppc"] = _pd2ppc(work)[0]
-    _add_asymmetric_elements(work, ppc["bus"])
 
     branches = _branch_elements(work)
     for row, element in enumerate(branches):
@@ -129,6 +138,12 @@ def convert(net: pandapowerNet, label: str, purpose: Purpose) -> Conversion:
     gen_rows, units = _gen_elements(work)
     lines = [Element("dcline", position) for position in range(len(net.dcline))]
     elements = {"bus": buses, "gen": units, "branch": branches, "dcline": lines}
+    elements["load"] = [
+        Element(kind, int(position))
+        for kind in FIXED_KINDS
+        if len(work[kind])
+        for position in np.flatnonzero(work._is_elements[kind])
+    ]
     tables = ppc["bus"], ppc["gen"], ppc["branch"]
     return Conversion(
         net, work, purpose, *tables, bus_rows, gen_rows, elements, ideal, voltage_dependent
@@ -188,16 +203,6 @@ def _set_options(work: pandapowerNet, label: str, purpose: Purpose) -> bool:
     dependent = bool(work._options["voltage_depend_loads"])
     work._options.update(mode="opf", voltage_depend_loads=False)
     return dependent
-
-
-def _add_asymmetric_elements(work: pandapowerNet, bus: Floats) -> None:
-    """``runpp`` counts the sum of the phases. The OPF mode leaves these elements out."""
-    for kind, sign in (("asymmetric_load", 1), ("asymmetric_sgen", -1)):
-        if len(work[kind]):
-            rows = work._pd2ppc_lookups["bus"][work[kind].bus.to_numpy()]
-            active, reactive = _get_symmetric_pq_of_unsymetric_element(work, kind)
-            np.add.at(bus[:, idx_bus.PD], rows, sign * active)
-            np.add.at(bus[:, idx_bus.QD], rows, sign * reactive)
 
 
 def _branch_elements(work: pandapowerNet) -> list[Element]:

@@ -16,6 +16,7 @@ from numpy.polynomial import Polynomial
 from eciopf.cases.errors import CaseError, quoted
 from eciopf.cases.formats.pandapower.conversion import Conversion
 from eciopf.cases.formats.pandapower.dc_lines import dc_losses, runs_backwards
+from eciopf.cases.formats.pandapower.json_files import OLD_COST_TABLES
 from eciopf.cases.formats.pandapower.working_copy import named, numbers
 from eciopf.cases.network import PIECEWISE, POLYNOMIAL, Floats
 
@@ -32,6 +33,7 @@ _MIRRORED = (
 _AS_WRITTEN = "the piecewise cost of {} is taken as written, which runopp does not do"
 _MISPLACED = "the piecewise cost of Q counts for {}; runopp charges it to another unit"
 _STRAYED = "runopp may give the cost of {} to another element, as the gens' index has gaps"
+_LONE = "cq0_eur of {} counts; runopp drops it where no other term prices Q"
 _KEPT = "the constant and reactive costs of {} count; runopp drops them beside a piecewise cost"
 
 
@@ -59,6 +61,15 @@ def cost_tables(
     """``gencost`` and ``dclinecost``. Without ``own_costs``, only that of the DC lines."""
     net, units = conversion.net, conversion.sources("gen")
     loss0, loss1 = dc_losses(conversion)
+    if own_costs and any(len(net.get(name, ())) for name in OLD_COST_TABLES):
+        text = (
+            "the costs of pandapower 1 are not read, since their signs depend on its release; "
+            "give them as --costs, or as poly_cost in a file of a later version"
+        )
+        if conversion.purpose == "opf":
+            raise CaseError(f"{label}: {text}")
+        warnings.append(text)
+        return {}
     if not len(net.poly_cost) and not len(net.pwl_cost):
         if not own_costs:
             return {}
@@ -132,6 +143,8 @@ class _Curves:
                     continue
                 if len(self._net.pwl_cost) and (values[0] or power == "q"):
                     self._notes[_KEPT].append(source)
+                elif power == "q" and not coefficients[:, 1:].any():
+                    self._notes[_LONE].append(source)
                 if source.startswith(_CONSUMERS) and values[::2].any():
                     self._notes[_TURNED].append(source)
                     values = values * [-1, 1, -1]

@@ -58,6 +58,14 @@ def dc_line_matrix(conversion: Conversion, warnings: list[str]) -> Floats:
             "times sn_mva"
         )
     sent, zeros = np.abs(numbers(lines, "p_mw")), np.zeros(len(lines))
+    if conversion.purpose != "opf" and net.user_pf_options.get("enforce_p_lims"):
+        most = numbers(lines, "max_p_mw", np.inf)
+        if (cut := on & (sent > most) & ((loss0 != 0) | (loss1 != 0))).any():
+            warnings.append(
+                f"{named('dcline', lines.index[cut])} is cut to max_p_mw and keeps its losses; "
+                "runpp cuts each end by itself"
+            )
+        sent = np.minimum(sent, most)
     q_min, q_max = by_end("min_q_{}_mvar", -np.inf), by_end("max_q_{}_mvar", np.inf)
     flows = (sent, (1 - loss1) * sent - loss0, zeros, zeros)
     # The least that a line can send is its fixed loss, since neither end's power may turn round.

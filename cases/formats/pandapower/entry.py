@@ -25,13 +25,19 @@ def read_net(
     source: Path | pandapowerNet, origin: Origin, purpose: Purpose, own_costs: bool
 ) -> dict[str, object]:
     """The struct of a net or its JSON file. Without ``own_costs``, its generators get no costs."""
-    saved = parse_net(source, origin.label) if isinstance(source, Path) else None
-    require("pandapower", package="pandapower", extra="pandapower", purpose="A pandapower net")
+    net = source if not isinstance(source, Path) else net_in_file(source, origin)
     from eciopf.cases.formats.pandapower.reader import struct_of_net
+
+    return struct_of_net(net, origin, purpose, own_costs)
+
+
+def net_in_file(path: Path, origin: Origin) -> pandapowerNet:
+    """The net of a JSON file, read as plain data."""
+    saved = parse_net(path, origin.label)
+    require("pandapower", package="pandapower", extra="pandapower", purpose="A pandapower net")
     from eciopf.cases.formats.pandapower.saved_nets import restore_net
 
-    net = source if saved is None else restore_net(saved, origin)
-    return struct_of_net(net, origin, purpose, own_costs)
+    return restore_net(saved, origin)
 
 
 def write_results(

@@ -11,9 +11,10 @@ from pandapower.pypower import idx_brch, idx_bus, idx_gen
 from pandapower.results import _extract_results, get_relevant_elements, init_element, init_results
 
 from eciopf.cases.errors import CaseError
-from eciopf.cases.formats.pandapower.conversion import UNLIMITED, Conversion, convert
+from eciopf.cases.formats.pandapower.conversion import FIXED_KINDS, UNLIMITED, Conversion, convert
 from eciopf.cases.formats.pandapower.dc_lines import runs_backwards
 from eciopf.cases.formats.pandapower.keys import PURPOSE_FIELD
+from eciopf.cases.formats.pandapower.loads import drawn_powers
 from eciopf.cases.formats.pandapower.working_copy import (
     BUS_COLUMNS,
     FLEXIBLE,
@@ -21,7 +22,9 @@ from eciopf.cases.formats.pandapower.working_copy import (
     numbers,
 )
 from eciopf.cases.network import PV, Floats, Ints, Network
+from eciopf.cases.network.columns import LAYOUTS
 from eciopf.cases.network.labels import labels
+from eciopf.cases.network.single_loads import single_loads
 from eciopf.cases.network.topology import bus_positions, in_service
 from eciopf.cases.network.validation import Purpose
 
@@ -29,6 +32,7 @@ Tables: TypeAlias = Mapping[str, Mapping[str, Floats]]
 _LABEL = "to_pandapower"
 _FLOWS = {"pf": idx_brch.PF, "qf": idx_brch.QF, "pt": idx_brch.PT, "qt": idx_brch.QT}
 _PRICES = {"lmp_p": idx_bus.LAM_P, "lmp_q": idx_bus.LAM_Q}
+_POWERS = ["p_mw", "q_mvar"]
 _NEGLIGIBLE_MVA = 1e-9
 
 
@@ -42,6 +46,7 @@ def fill_results(net: pandapowerNet, network: Network, tables: Tables, cost: flo
         _check_same_elements(conversion, network)
         work = conversion.work
         given = conversion.bus[conversion.bus_rows]
+        loads = drawn_powers(conversion)
         # Our angles run on past ±180° behind phase shifts, and pandapower's wrap round.
         va = np.angle(np.exp(1j * np.radians(tables["bus"]["va"])), deg=True)
         tables = {**tables, "bus": {**tables["bus"], "va": va}}
@@ -54,6 +59,8 @@ def fill_results(net: pandapowerNet, network: Network, tables: Tables, cost: flo
         )
         init_results(work)
         _extract_results(work, work._ppc)
+        drawn = _add_changes_of_loads(conversion, network, *loads)
+        given[:, [idx_bus.PD, idx_bus.QD]] = drawn
         _add_changes_at_buses(conversion, network, given, tables["bus"]["vm"])
         # pandapower fuses the buses of an ideal switch, and so has no results for it.
         work.res_switch.loc[conversion.ideal_switches] = np.nan
@@ -77,7 +84,7 @@ def _check_same_elements(conversion: Conversion, network: Network) -> None:
             f"{_LABEL}: this is not the net that was solved, or it has changed: {cause}"
         )
 
-    for table in conversion.elements:
+    for table in LAYOUTS:
         ours, solved = conversion.sources(table), labels(network, table).get("source", [])
         if ours != solved:
             for source in sorted(set(ours) ^ set(solved)):
@@ -149,10 +156,35 @@ def _shares(weights: Floats) -> Floats:
     return weights / weights.sum() if weights.sum() > 0 else np.full(len(weights), 1 / len(weights))
 
 
+def _add_changes_of_loads(
+    conversion: Conversion, network: Network, at: Ints, given: Floats
+) -> Floats:
+    """Put what the single loads draw in the solution in place of the net's ``given`` powers.
+
+    Returns the MW and MVAr that they come to at each bus.
+    """
+    work, loads = conversion.work, single_loads(network)
+    sources = labels(network, "load").get("source", ())
+    solved = dict(zip(sources, np.column_stack([loads.pd, loads.qd]), strict=False))
+    pairs = zip(conversion.sources("load"), given, strict=True)
+    drawn = np.array([solved.get(*pair) for pair in pairs]).reshape(-1, 2)
+    change = np.where(np.abs(drawn - given) > _NEGLIGIBLE_MVA, drawn - given, 0.0)
+    sums = np.zeros((2, len(network.bus), 2))
+    np.add.at(sums[0], at, drawn)
+    np.add.at(sums[1], at, change)
+    for kind in FIXED_KINDS if change.any() else ():
+        rows, positions = conversion.rows_of("load", kind)
+        if len(rows):
+            sign = -1 if kind.endswith("sgen") else 1
+            work[f"res_{kind}"].loc[positions, _POWERS] += sign * change[rows]
+    work.res_bus[_POWERS] += sums[1, : len(work.bus)]
+    return sums[0]
+
+
 def _add_changes_at_buses(
     conversion: Conversion, network: Network, given: Floats, vm: Floats
 ) -> None:
-    """Shed load, a controlled shunt or an edit makes a bus differ from the net's ``given`` one.
+    """A controlled shunt or an edit makes a bus differ from the net's ``given`` one.
 
     The difference goes to ``res_bus``, and to the bus's fixed loads or its shunts by their size.
     """

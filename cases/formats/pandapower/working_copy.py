@@ -10,6 +10,7 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 from pandapower import pandapowerNet
 
 from eciopf.cases.errors import CaseError
@@ -68,6 +69,13 @@ def numbers(table: pd.DataFrame, column: str, default: float = np.nan) -> Floats
     return np.where(np.isnan(values), default, values)
 
 
+def texts(table: pd.DataFrame, column: str) -> NDArray[np.object_]:
+    """A column of texts, with "" where it is missing or has gaps."""
+    cells = table[column] if column in table else [None] * len(table)
+    found = [str(cell) if pd.api.types.is_scalar(cell) and pd.notna(cell) else "" for cell in cells]
+    return np.array(found, dtype=object)
+
+
 @contextlib.contextmanager
 def in_pandapower(label: str) -> Iterator[None]:
     """Keep pandapower's log quiet, and make a ``CaseError`` of whatever bad data raises in it."""
@@ -111,6 +119,10 @@ def working_copy(net: pandapowerNet, label: str) -> pandapowerNet:
             table[column] = numbers(table, column, 0.0 if column.endswith(("mw", "mvar")) else 1.0)
         if kind in ("ext_grid", "gen", *FLEXIBLE):
             table["controllable"] = marked(table, "controllable", default=kind == "gen")
+    # pandapower makes NaN of an ideal phase shifter at the star point. It acts as at the terminal.
+    is_ideal = texts(work.trafo3w, "tap_changer_type") == "Ideal"
+    is_ideal &= ~marked(work.trafo3w, "tap_dependency_table")
+    work.trafo3w["tap_at_star_point"] = marked(work.trafo3w, "tap_at_star_point") & ~is_ideal
     work.gen["slack"] = marked(work.gen, "slack")
     element = np.zeros(len(net.switch), dtype=np.int64)
     for code, kind in _SWITCHED.items():

@@ -169,7 +169,7 @@ def test_a_file_reads_like_its_net(tmp_path):
     from_file, direct = load_case(saved(net, tmp_path)), load_case(net)
     assert_same_case(from_file, direct)
     assert from_file.warnings == direct.warnings
-    assert "controller 0 is not run" in direct.warnings
+    assert "controller 0 acts only in a power flow with --controls" in direct.warnings
 
 
 def test_a_file_keeps_capability_curves_and_tap_tables(tmp_path):

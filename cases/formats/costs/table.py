@@ -6,6 +6,7 @@ import math
 import re
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator
+from itertools import zip_longest
 
 from eciopf.cases.errors import CaseError, quoted
 from eciopf.cases.formats.costs.curves import Curve, UnitCosts, piecewise, polynomial
@@ -75,13 +76,22 @@ def read_cost_table(sheet: Sheet, costs: UnitCosts) -> None:
         is_title = len(header.cells) == 1 and any(len(r.cells) > 1 for r in sheet.rows[k + 1 :][:1])
         if meanings - _KEYS.keys() and not is_title:
             rows = [row for row in sheet.rows[k + 1 :] if row.cells != header.cells]
-            _Table(sheet, header, rows, costs).read()
+            _Table(sheet, *_with_units(header, rows), costs).read()
             return
     first = sheet.rows[0].cells if sheet.rows else []
     if len(first) > 4 and first[0] in (1, 2, "1", "2") and all(is_number(sheet, c) for c in first):
         _read_gencost(sheet, costs)
         return
     raise CaseError(f"{sheet.label}: no header names a cost in $ and MW; {_ADVICE}")
+
+
+def _with_units(header: Row[Cell], rows: list[Row[Cell]]) -> tuple[Row[Cell], list[Row[Cell]]]:
+    """A row of units under the header becomes part of its headings."""
+    units = [str(cell).strip("()[]-– ") for cell in rows[0].cells] if rows else ["none"]
+    if not all(re.match(r"$|[kM]?[$€£¢]|[kMG]W|USD|EUR|GBP|CHF|p\.?u", unit) for unit in units):
+        return header, rows
+    pairs = zip_longest(header.cells, units, fillvalue="")
+    return Row(header.line, [f"{h} ({unit})" if unit else h for h, unit in pairs]), rows[1:]
 
 
 def _read_gencost(sheet: Sheet, costs: UnitCosts) -> None:

@@ -27,6 +27,7 @@ from eciopf.cases.formats.tabular.cells import (
     Row,
     cell_text,
     is_blank,
+    is_rule,
 )
 from eciopf.cases.formats.tabular.sheet import Sheet
 from eciopf.cases.network import PIECEWISE, Floats
@@ -138,7 +139,8 @@ class SheetTable:
         """The units may stand in a row of their own, under the headings."""
         cells = self.rows[0].cells[: len(self.keys)] if self.rows else []
         texts = [str(cell).strip().strip("()[]").strip("-–") for cell in cells]
-        if any(map(is_unit, texts)) and not any(is_number(self.sheet, cell) for cell in cells):
+        is_of_units = any(map(is_unit, texts)) or (cells and is_rule(cells))
+        if is_of_units and not any(is_number(self.sheet, cell) for cell in cells):
             if any(new and old for new, old in zip(texts, self.units, strict=False)):
                 self._report(self.rows[0], "the headings above this row state units too")
             for k, text in enumerate(texts):

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Sequence
 from typing import Generic, NamedTuple, TypeAlias, TypeVar
 
 from eciopf.cases.formats.mfile.values import MAX_ELEMENTS
@@ -38,6 +39,11 @@ def trimmed(cells: list[_Cell]) -> list[_Cell]:
 def is_blank(cell: object) -> bool:
     """Whether a cell shows nothing."""
     return isinstance(cell, str) and not cell.strip()
+
+
+def is_rule(cells: Sequence[Cell]) -> bool:
+    """Whether a row holds only dashes, as one of units does where no column has any."""
+    return all(isinstance(cell, str) and not cell.strip("-–— ") for cell in cells)
 
 
 def text_cell(text: str) -> str:

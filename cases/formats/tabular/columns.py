@@ -135,7 +135,7 @@ class Vocabulary:
         if match is None or column is None or not column.by_name:
             return None
         numbered = self._by_word(text)
-        if numbered and all(is_unit(unit) or unit == column.unit for unit in numbered.units):
+        if numbered and (text.endswith((")", "]")) or all(map(is_unit, numbered.units))):
             return numbered
         name, units = match[2], tuple[str, ...]()
         if (bracketed := _BRACKETED.fullmatch(name)) and is_unit(bracketed[2]):

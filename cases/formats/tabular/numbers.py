@@ -107,14 +107,26 @@ class WholeNumbers:
             return plain
         thousands = [int(text.replace(grouped[1], ""))]
         is_list = plain is not None and len(plain) > 1
-        if plain is None or (is_list and (single or _pads(text))):
+        is_list = is_list and not (single or _pads(text) or grouped[1] not in ", ")
+        other, grouping = self._marks
+        # Whoever writes 1 as 1.000 writes no other number without its zeros.
+        is_fraction = plain is not None and len(plain) == 1 and not self._has_bare_number
+        if plain is None or not (is_list or is_fraction):
             return thousands
-        if not exists(thousands[0]) or grouped[1] in self._marks[0] or self._marks[0] >= {""}:
+        if not exists(thousands[0]) or not other.isdisjoint((grouped[1], "")):
             return plain
-        if not all(map(exists, plain)) or grouped[1] in self._marks[1]:
+        if not all(map(exists, plain)) or grouped[1] in grouping:
             return thousands
         either = "+".join(map(str, plain))
         raise ValueError(f"{quoted(cell)} could be {thousands[0]} or {either}; write one of these")
+
+    @cached_property
+    def _texts(self) -> set[str]:
+        return set(self._cells)
+
+    @cached_property
+    def _has_bare_number(self) -> bool:
+        return any(map(str.isdecimal, self._texts))
 
     @cached_property
     def _marks(self) -> tuple[set[str], set[str]]:
@@ -124,9 +136,9 @@ class WholeNumbers:
         """
         other: set[str] = set()
         grouping: set[str] = set()
-        for text in set(self._cells):
+        for text in self._texts:
             if grouped := _GROUPED_WHOLE.fullmatch(text):
-                if _pads(text) and not text.endswith(f"{grouped[1]}000"):
+                if _pads(text) and (self._has_bare_number or not text.endswith("000")):
                     grouping.add(grouped[1])
             elif numbers := _listed(text):
                 other.update(re.findall(r"\d([., ])\d", text), [""] * (max(numbers) > 999))

@@ -19,7 +19,7 @@ from typing import cast
 import numpy as np
 
 from eciopf.cases.errors import CaseError, quoted
-from eciopf.cases.formats.tabular.cells import UNSAVED, Cell, Percentage, Row, cell_text
+from eciopf.cases.formats.tabular.cells import UNSAVED, Cell, Percentage, Row, cell_text, is_rule
 from eciopf.cases.formats.tabular.columns import (
     REMARKS,
     SHARE,
@@ -242,7 +242,11 @@ class UserTable:
         units = [cell.strip().strip("()[]") for cell in row.cells]
         headings = map(self._vocabulary.meaning, self._header.cells)
         stated = [u for u, h in zip(units, headings, strict=False) if u and h and not h.column.text]
-        return Row(row.line, units) if stated and all(map(is_unit, stated)) else Row(0, [])
+        return (
+            Row(row.line, units)
+            if is_rule(units) or (stated and all(map(is_unit, stated)))
+            else Row(0, [])
+        )
 
     def _lacking(self, present: set[Column], header: Row[str]) -> list[Column]:
         has_index = not header.cells[0].strip()

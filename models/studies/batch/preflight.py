@@ -33,7 +33,7 @@ from eciopf.solvers.garbage import paused_gc
 
 _NAMING_COLUMNS = ("id", "index", "bus", "from", "to")
 _CONTROL_COLUMNS = {"tap": "taps", "shift": "shifts", "bs": "shunts", "x": "reactances"}
-_NOT_DATA = ("name", "warnings", "extra_fields", "extra")
+_NOT_DATA = ("name", "warnings", "extra_fields", "extra", "raw_source")
 
 
 class Prepared(NamedTuple):

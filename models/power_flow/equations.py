@@ -1,50 +1,64 @@
-"""The equations of a power flow, and their derivatives by (e, f).
+"""The equations of a power flow, and their derivatives.
 
-A *state* is one complex vector: the voltage of every bus row, the current of every switch, and
-then the real unknowns of the ``Border``.
+A *state* is a complex vector: the voltage of every bus row, the current of every switch, the
+reactive power of each voltage group, and the active power of each balance. An array with a column
+for each of many states is evaluated at once.
+
+The real equations are the P and then the Q balances of the buses, each followed by a part of the
+switches' laws, and then one for each group and each balance. A real *step* has the same layout: the
+angles, the magnitudes, and the powers.
 """
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
+from scipy.sparse.linalg import SuperLU, splu
 
 from eciopf.cases.network import Floats, Ints, Network
 from eciopf.cases.network.admittance import Complexes, bus_admittance
+from eciopf.cases.network.loads import load_parts
 from eciopf.cases.network.switches import switch_matrices
 from eciopf.cases.network.topology import Mask, Topology
+from eciopf.models.power_flow.regulation import LIMIT_TOLERANCE, Regulation
+from eciopf.models.power_flow.sharing import summing
 
 
 class Trial(NamedTuple):
-    """A state, with the size of its mismatches."""
+    """A state, with its mismatches and their size."""
 
     state: Complexes
+    mismatch: Floats
     norm: float
     converged: bool
 
 
-class Border(NamedTuple):
-    """Powers that several buses share, each of which is found so that one quantity is held.
+class Entries(NamedTuple):
+    """Entries of a sparse matrix. Those at one place add up."""
 
-    Column k of ``shares`` is what each bus row injects per unit of unknown k. In return, bus row
-    ``bus[k]`` keeps the angle ``target[k]`` if ``is_angle[k]``, and else that voltage magnitude.
-    """
-
-    shares: sparse.csr_array
-    bus: Ints
-    is_angle: Mask
-    target: Floats
+    row: Ints
+    column: Ints
+    value: np.ndarray
 
 
-class Injections(NamedTuple):
-    """Each bus row injects ``constant + by_vm·|V| + by_vm2·|V|²``, in p.u."""
+class Loads(NamedTuple):
+    """Each bus row draws ``power + current·|V| + impedance·|V|²``, in p.u."""
 
-    constant: Complexes
-    by_vm: Complexes
-    by_vm2: Complexes
+    power: Complexes
+    current: Complexes
+    impedance: Complexes
+
+    @classmethod
+    def of(cls, network: Network, topo: Topology) -> Loads:
+        p, q = (np.where(topo.bus_on, load_parts(network.bus, name), 0.0) for name in ("pd", "qd"))
+        return cls(*(p + 1j * q) / network.base_mva)
+
+    def at(self, vm: Floats) -> Complexes:
+        return self.power + vm * (self.current + vm * self.impedance)
 
 
 def network_matrix(network: Network, topo: Topology) -> sparse.csr_array:
@@ -56,114 +70,310 @@ def network_matrix(network: Network, topo: Topology) -> sparse.csr_array:
     return sparse.block_array([[admittance, drawn], [by_voltage, by_current]], format="csr")
 
 
-@dataclass(eq=False)
-class Equations:
-    """Two equations for each of the ``free`` buses and ``switches``, and one for each border power.
+class Grid:
+    """The passive network: its ``matrix`` has ``size`` rows, the first of which are ``buses``."""
 
-    The other voltages and currents stay as they are. ``set_point`` is the |V| of a PV bus and NaN
-    elsewhere, by bus row.
+    def __init__(self, network: Network, topo: Topology, unit_bus: Ints) -> None:
+        self.matrix = network_matrix(network, topo)
+        self.buses, self.size = len(network.bus), self.matrix.shape[0]
+        self.by_bus = summing(unit_bus, self.buses)
+        self._own_bus = np.append(np.arange(self.buses), topo.from_bus[topo.switch_rows])
+        listed = self.matrix.tocoo()
+        self.entries = Entries(listed.row, listed.col, listed.data)
+        # Beside a small impedance, rounding alone leaves more than a tolerance.
+        self.rounding = np.tile(4 * np.finfo(float).eps * abs(self.matrix).sum(axis=1), 2)
+
+    def with_switches(self, by_bus: Mask) -> Mask:
+        """A mask of the buses, followed by that of the switches at them."""
+        return by_bus[self._own_bus]
+
+
+class Factors(NamedTuple):
+    """The LU factors of a Jacobian whose rows were put in this ``order``."""
+
+    lu: SuperLU
+    order: Ints
+
+    def solve(self, sides: Floats) -> Floats:
+        return self.lu.solve(sides[self.order])
+
+    def solve_transposed(self, sides: Floats) -> Floats:
+        solved = np.empty(sides.shape)
+        solved[self.order] = self.lu.solve(sides, "T")
+        return solved
+
+
+@dataclass(frozen=True, eq=False)
+class Equations:
+    """The power flow of the buses and switches that are ``live``; the others have no equations.
+
+    A group whose ``regime`` is 0 holds its voltage, and one at ±1 gives its most or its least.
+    ``lost`` is taken off the grid's matrix, and the mismatches have to equal ``remainder``. For
+    many states, ``lost`` acts on the flattened array of them.
     """
 
-    matrix: sparse.csr_array
-    free: Ints
-    switches: Ints
-    injections: Injections
-    set_point: Floats
-    border: Border
+    grid: Grid
+    live: Mask
+    loads: Loads
+    rules: Regulation
+    regime: Ints
     tolerance: float
+    lost: Entries | None = None
+    remainder: Floats | None = None
 
-    def __post_init__(self) -> None:
-        self._size = self.matrix.shape[0]
-        switches = len(self.set_point) + self.switches
-        self._unknown = np.concatenate([self.free, switches])
-        self._rows = self.matrix[self._unknown]
-        self._block = self._rows[:, self._unknown]
+    @cached_property
+    def holds(self) -> Mask:
+        """The groups that hold their voltage."""
+        return (self.regime == 0) & (self.rules.reactive.most > self.rules.reactive.least)
 
-        # A switch is written like a bus at 1 p.u. that injects no current.
-        def padded(by_bus: np.ndarray) -> np.ndarray:
-            return np.pad(by_bus[self.free], (0, len(switches)))
+    @cached_property
+    def allowed(self) -> Floats:
+        """The mismatch that each equation may keep, so that no bus exceeds the tolerance."""
+        held = len(self.rules.held_bus) + len(self.rules.angle_bus)
+        return np.maximum(self.tolerance / np.sqrt(2), np.pad(self.grid.rounding, (0, held)))
 
-        self._is_bus = padded(np.ones(len(self.set_point), dtype=bool))
-        self._is_pv, self._set_point = padded(~np.isnan(self.set_point)), padded(self.set_point)
-        self._constant, self._by_vm, self._by_vm2 = map(padded, self.injections)
-        self._shares = self.border.shares[self.free].conj()
-        self._shares.resize((len(self._unknown), len(self.border.bus)))
-        # Beside a small impedance, rounding alone leaves more than the tolerance.
-        rounding = 4 * np.finfo(float).eps * abs(self._rows).sum(axis=1)
-        self._allowed = np.maximum(self.tolerance, np.pad(rounding, (0, len(self.border.bus))))
+    @cached_property
+    def _has_zip(self) -> bool:
+        return bool(self.loads.current.any() or self.loads.impedance.any())
+
+    @cached_property
+    def _holding_units(self) -> Mask:
+        return (self.rules.q_share > 0) & np.append(self.holds, False)[self.rules.group]
 
     @property
     def is_constant(self) -> bool:
-        """Whether the ECI Jacobian is the same at every state."""
-        return not (self._is_pv.any() or len(self.border.bus))
-
-    def start(self, voltages_and_currents: Complexes) -> Complexes:
-        """The state that leaves the injections as they are."""
-        return np.pad(voltages_and_currents, (0, len(self.border.bus)))
-
-    def _voltages(self, state: Complexes) -> Complexes:
-        return np.where(self._is_bus, state[self._unknown], 1.0)
-
-    def mismatch(self, state: Complexes, currents: bool = False) -> Complexes:
-        """ΔP + jΔ|V|² of (10) at PV buses. At PQ buses ΔP − jΔQ, or ΔI of (5) and (7)."""
-        v, (_, bus, is_angle, target) = self._voltages(state), self.border
-        vm = np.abs(v)
-        given = (self._constant + vm * (self._by_vm + vm * self._by_vm2)).conj()
-        given += self._shares @ state[self._size :]
-        power = given - v.conj() * (self._rows @ state[: self._size])
-        at_pv = power.real + 1j * (self._set_point**2 - vm**2)
-        turned = state[bus] * np.exp(-1j * target)
-        held = np.where(is_angle, -np.angle(turned), target**2 - np.abs(turned) ** 2)
-        return np.append(
-            np.where(self._is_pv, at_pv, power / v.conj() if currents else power), held
+        """Whether the ECI Jacobian is the same at every state: only slack buses have free power."""
+        rules = self.rules
+        by_angle, by_voltage = rules.p_share > 0, self._holding_units
+        return bool(
+            (rules.bus[by_angle] == rules.angle_bus[rules.balance[by_angle]]).all()
+            and not rules.gain[by_angle].any()
+            and (rules.bus[by_voltage] == rules.held_bus[rules.group[by_voltage]]).all()
+            and set(rules.held_bus[self.holds]) == set(rules.angle_bus)
         )
 
-    def trial(self, state: Complexes) -> Trial:
-        sizes = np.abs(self.mismatch(state))
-        norm = float(np.nan_to_num(np.linalg.norm(sizes), nan=np.inf, posinf=np.inf))
-        return Trial(state, norm, bool((sizes <= self._allowed).all()))
+    def with_regime(self, regime: Ints) -> Equations:
+        return replace(self, regime=regime)
 
-    def jacobian(self, state: Complexes, currents: bool) -> sparse.csc_array:
-        """PV buses have the rows (10), and PQ buses the constant rows (4) or exact ones."""
-        v, diagonal = self._voltages(state), sparse.diags_array
-        is_power = self._is_bus & (self._is_pv | (not currents))
-        network = diagonal(np.where(is_power, v.conj(), 1)) @ self._block
-        own = np.where(is_power, self._rows @ state[: self._size], 0)
-        load = np.where(is_power, -(self._by_vm / np.abs(v) + 2 * self._by_vm2).conj(), 0)
-        by_e = network + diagonal(own + load * v.real)
-        by_f = 1j * network + diagonal(load * v.imag - 1j * own)
-        at_pq, at_pv = diagonal(1.0 * ~self._is_pv), 2 * v * self._is_pv
-        blocks = [
-            [by_e.real, by_f.real],
-            [at_pq @ by_e.imag + diagonal(at_pv.real), at_pq @ by_f.imag + diagonal(at_pv.imag)],
-        ]
-        if len(self.border.bus):
-            by_share = diagonal(np.where(is_power, -1, -1 / v.conj())) @ self._shares
-            blocks[0].append(by_share.real)
-            blocks[1].append(at_pq @ by_share.imag)
-            held = self._slopes_of_held(state)
-            blocks.append([held.real, held.imag, None])
-        return sparse.block_array(blocks, format="csc")
+    def columns(self, kept: Ints) -> Equations:
+        """The equations of some of many states. Loads that are the same for all have one column."""
+        count, lost = self.regime.shape[1], self.lost
+        if lost is not None:
+            number = np.full(count, -1)
+            number[kept] = np.arange(len(kept))
+            state = number[lost.row % count]
+            row, column = (place // count * len(kept) + state for place in lost[:2])
+            lost = Entries(*(part[state >= 0] for part in (row, column, lost.value)))
+        return replace(
+            self,
+            live=self.live.take(kept, axis=1),
+            loads=Loads(
+                *(part.take(kept, 1) if part.shape[1] > 1 else part for part in self.loads)
+            ),
+            rules=self.rules.columns(kept),
+            regime=self.regime.take(kept, axis=1),
+            lost=lost,
+        )
 
-    def _slopes_of_held(self, state: Complexes) -> sparse.csr_array:
-        """The derivatives of the border's angles and |V|² by e, plus j times those by f."""
-        _, bus, is_angle, _ = self.border
-        slopes = np.where(is_angle, 1j / state[bus].conj(), 2 * state[bus])
-        places = np.arange(len(bus)), np.searchsorted(self.free, bus)
-        return sparse.csr_array((slopes, places), (len(bus), len(self._unknown)))
+    def start(self, phasors: Complexes, p: Floats, q: Floats) -> Complexes:
+        """The state with these voltages and currents, and this output of the units."""
+        phasors = np.where(np.isfinite(phasors), phasors, 1.0)
+        voltages = phasors[: self.grid.buses]
+        voltages[voltages == 0] = 1.0
+        totals = self.rules.reactive.members @ q, self.rules.active.members @ p
+        return np.concatenate([phasors, *totals])
 
-    def real_form(self, mismatch: Complexes) -> Floats:
-        """A mismatch in the order of the Jacobian's rows."""
-        pairs, held = np.split(mismatch, [len(self._unknown)])
-        return np.concatenate([pairs.real, pairs.imag, held.real])
+    def totals(self, state: Complexes) -> tuple[Floats, Floats]:
+        """The active power of each balance, and the reactive power of each group."""
+        powers = state[self.grid.size :].real
+        return powers[len(self.rules.held_bus) :], powers[: len(self.rules.held_bus)]
 
-    def moved(self, state: Complexes, step: Floats, turning: bool = False) -> Complexes:
-        """(6). ``turning`` moves |V| and the angle, so that a long turn does not inflate |V|."""
-        e, f, powers = np.split(step, [len(self._unknown), 2 * len(self._unknown)])
-        change, new = e + 1j * f, state.copy()
-        new[self._unknown] += change
-        new[self._size :] += powers
-        if turning:
-            relative = change[self._is_bus] / state[self.free]
-            new[self.free] = state[self.free] * (1 + relative.real) * np.exp(1j * relative.imag)
+    def output(self, state: Complexes) -> tuple[Floats, Floats]:
+        """The P and the Q of the units."""
+        rules, (p, q) = self.rules, self.totals(state)
+        return rules.with_partners(rules.active.split(p)[0]), rules.reactive.split(q)[0]
+
+    def shortfall(self, state: Complexes) -> Floats:
+        """The power that each balance needs beyond what its units can give; negative if less."""
+        total, shares = self.totals(state)[0], self.rules.active
+        excess = total - np.clip(total, shares.least, shares.most)
+        return np.where(np.abs(excess) > LIMIT_TOLERANCE, excess, 0.0)
+
+    def next_regime(self, state: Complexes) -> tuple[Ints, Floats]:
+        """The regimes that the state calls for, and how far each group is past its present one."""
+        rules, total = self.rules, self.totals(state)[1]
+        least, most = rules.reactive.least, rules.reactive.most
+        beyond = total - np.clip(total, least, most)
+        risen = self.regime * (np.abs(state[rules.held_bus]) - rules.v_set) * (most > least)
+        excess = np.where(self.holds, np.abs(beyond), risen)
+        other = np.where(self.holds, np.where(beyond > 0, 1, -1), 0)
+        return np.where(excess > LIMIT_TOLERANCE, other, self.regime), excess
+
+    def _currents(self, state: Complexes) -> Complexes:
+        phasors = state[: self.grid.size]
+        currents = self.grid.matrix @ phasors
+        if self.lost is not None:
+            row, column, value = self.lost
+            np.subtract.at(currents.reshape(-1), row, value * phasors.reshape(-1)[column])
+        return currents
+
+    def mismatch(self, state: Complexes) -> Floats:
+        """ΔP and −ΔQ at the buses, and the Δ|V|² of (10) for a group that holds its voltage."""
+        grid, rules, (p, q) = self.grid, self.rules, self.output(state)
+        buses, size, v = grid.buses, grid.size, state[: grid.buses]
+        drawn = self._currents(state)
+        drawn[:buses] *= v.conj()
+        drawn[:buses] += (self.loads.at(np.abs(v)) if self._has_zip else self.loads.power).conj()
+        mismatch = np.empty((len(state) + size, *state.shape[1:]))
+        real, imag, held = mismatch[:size], mismatch[size : 2 * size], mismatch[2 * size :]
+        np.negative(drawn.real, out=real)
+        np.negative(drawn.imag, out=imag)
+        real[:buses] += grid.by_bus @ p
+        imag[:buses] -= grid.by_bus @ q
+        real[self._dead] = imag[self._dead] = 0.0
+
+        shares, at_held = rules.reactive, state[rules.held_bus]
+        limit = np.where(self.regime > 0, shares.most, shares.least)
+        sag = rules.v_set**2 - at_held.real**2 - at_held.imag**2
+        held[: len(sag)] = np.where(self.holds, sag, limit - self.totals(state)[1])
+        held[len(sag) :] = -np.angle(state[rules.angle_bus] * np.exp(-1j * rules.angle))
+        return mismatch if self.remainder is None else mismatch - self.remainder
+
+    @cached_property
+    def _dead(self) -> tuple[Ints, ...]:
+        return np.nonzero(~self.live)
+
+    def moved(self, state: Complexes, step: Floats, turning: bool = True) -> Complexes:
+        """(6). A ``turning`` step holds changes of the angles and relative ones of the magnitudes.
+
+        Any other step holds changes of f and e.
+        """
+        size, buses = self.grid.size, self.grid.buses if turning else 0
+        angle, magnitude = step[:size].astype(float), step[size : 2 * size].astype(float)
+        new, scale = np.empty_like(state), 1 + magnitude[:buses]
+        np.multiply(scale, np.cos(angle[:buses]), out=new[:buses].real)
+        np.multiply(scale, np.sin(angle[:buses]), out=new[:buses].imag)
+        new[:buses] *= state[:buses]
+        new[buses:size] = state[buses:size] + magnitude[buses:] + 1j * angle[buses:]
+        new[size:] = state[size:] + step[2 * size :]
         return new
+
+    # What follows takes one state at a time.
+
+    def trial(self, state: Complexes) -> Trial:
+        """The state with those powers that fit its voltages best, of all that are free."""
+        state, mismatch = state.copy(), self.mismatch(state)
+        balances = mismatch[: 2 * self.grid.size]
+        state[self.grid.size :] -= self._best_fit @ np.nan_to_num(balances)
+        mismatch = self.mismatch(state)
+        norm = float(np.nan_to_num(np.linalg.norm(mismatch), nan=np.inf, posinf=np.inf))
+        return Trial(state, mismatch, norm, bool((np.abs(mismatch) <= self.allowed).all()))
+
+    @cached_property
+    def _best_fit(self) -> sparse.csr_array:
+        """How each free power would have to fall to leave the least squares of the mismatches."""
+        rules = self.rules
+        row, column, value = self._supply(rules.active.parts, rules.reactive.parts)
+        is_free = np.append(self.holds, np.ones(len(rules.angle_bus), dtype=bool))
+        row = np.where(value.imag == 0, row, row + self.grid.size)
+        value = (value.real + value.imag) * is_free[column]
+        fit = sparse.csr_array((value, (column, row)), (len(is_free), 2 * self.grid.size))
+        power = np.repeat(np.arange(len(is_free)), np.diff(fit.indptr))
+        fit.data /= np.maximum(np.bincount(power, fit.data**2)[power], np.finfo(float).tiny)
+        return fit
+
+    def _supply(self, p_parts: Floats, q_parts: Floats) -> Entries:
+        """The P − jQ that each bus gets for a unit rise of each power of the state."""
+        rules = self.rules
+        by_p, by_q = np.flatnonzero(p_parts), np.flatnonzero(q_parts)
+        ends = by_p[rules.gain[by_p] != 0]
+        balance = len(rules.held_bus) + rules.balance
+        return Entries(
+            rules.bus[np.concatenate([by_q, by_p, rules.partner[ends]])],
+            np.concatenate([rules.group[by_q], balance[by_p], balance[ends]]),
+            np.concatenate([-1j * q_parts[by_q], p_parts[by_p], (p_parts * rules.gain)[ends]]),
+        )
+
+    @cached_property
+    def _in_currents(self) -> Mask:
+        """The buses at which the ECI iteration balances currents: all but PV and slack buses."""
+        rules, found = self.rules, np.ones(self.grid.buses, dtype=bool)
+        found[rules.bus[self._holding_units]] = False
+        found[rules.angle_bus] = False
+        return found
+
+    def as_currents(self, trial: Trial) -> Floats:
+        """The mismatches, with ΔI of (5) and (7) at the PQ buses."""
+        mismatch, rows = trial.mismatch.copy(), np.flatnonzero(self._in_currents)
+        current = (mismatch[rows] + 1j * mismatch[rows + self.grid.size]) / trial.state[rows].conj()
+        mismatch[rows], mismatch[rows + self.grid.size] = current.real, current.imag
+        return mismatch
+
+    def jacobian(self, state: Complexes, eci: bool = False) -> Entries:
+        """The derivatives of what is drawn less what is given, by a turning step.
+
+        For ``eci`` they are by (f, e), and the PQ buses have the constant rows (4).
+        """
+        grid, rules, (p, q) = self.grid, self.rules, self.totals(state)
+        size, buses, v = grid.size, np.arange(grid.buses), state[: grid.buses]
+        is_power = ~self._in_currents if eci else np.ones(len(v), dtype=bool)
+        scale, direction = np.ones((2, size), dtype=complex)
+        scale[buses[is_power]] = v[is_power].conj()
+        if not eci:
+            direction[buses] = v
+        row, column, value = grid.entries
+        network = scale[row] * value * direction[column]
+        own = is_power * direction[buses].conj() * self._currents(state)[buses]
+        # A step changes |V|² by the real part of `swell` times its magnitude + j·angle.
+        swell = 2 * v.conj() * direction[buses]
+        load = is_power * (self.loads.current / (2 * np.abs(v)) + self.loads.impedance).conj()
+        at, power, given = self._supply(rules.active.split(p)[1], rules.reactive.split(q)[1])
+        rows, columns, values = map(
+            np.concatenate,
+            zip(
+                (row, column, 1j * network),
+                (row, size + column, network),
+                (buses, buses, -1j * own - load * swell.imag),
+                (buses, size + buses, own + load * swell.real),
+                (at, 2 * size + power, -given * scale[at] / v[at].conj()),
+                strict=True,
+            ),
+        )
+        values = np.where(self.live[rows], values, 0)
+        dead, groups = np.flatnonzero(~np.tile(self.live, 2)), 2 * size + np.arange(len(q))
+        held, balances = rules.held_bus, 2 * size + len(q) + np.arange(len(p))
+        turn = direction[rules.angle_bus] / v[rules.angle_bus]
+        parts = (
+            (rows, columns, values.real),
+            (size + rows, columns, values.imag),
+            (dead, dead, np.ones(len(dead))),
+            (groups, held, -swell[held].imag * self.holds),
+            (groups, size + held, swell[held].real * self.holds),
+            (groups, groups, 1.0 * ~self.holds),
+            (balances, rules.angle_bus, turn.real),
+            (balances, size + rules.angle_bus, turn.imag),
+        )
+        return Entries(*map(np.concatenate, zip(*parts, strict=True)))
+
+    def factorise(self, state: Complexes, eci: bool = False) -> Factors | None:
+        """None if the Jacobian is singular."""
+        row, column, value = self.jacobian(state, eci)
+        if not np.isfinite(value).all():
+            return None
+        order, kept = self._row_order, value != 0
+        places = order[row[kept]], column[kept]
+        matrix = sparse.csc_array((value[kept], places), (len(order), len(order)))
+        try:
+            return Factors(splu(matrix, "MMD_AT_PLUS_A", 0.01, relax=1, panel_size=1), order)
+        except RuntimeError:  # SuperLU's word for a singular matrix
+            return None
+
+    @cached_property
+    def _row_order(self) -> Ints:
+        """A held quantity's equation swaps places with its bus's, which fills the diagonal."""
+        rules, size = self.rules, self.grid.size
+        own = np.append(size + rules.held_bus, rules.angle_bus)
+        swapped = np.flatnonzero(np.append(self.holds, np.ones(len(rules.angle_bus))))
+        order = np.arange(2 * size + len(own))
+        order[own[swapped]], order[2 * size + swapped] = 2 * size + swapped, own[swapped]
+        return order

@@ -18,16 +18,19 @@ from eciopf.cases.network.validation import validate
 from eciopf.models.formulation.controls import Controls
 from eciopf.models.formulation.polar_voltages import unwrapped_angles
 from eciopf.models.formulation.spec import Spec, make_spec
-from eciopf.models.power_flow.equations import Trial, network_matrix
+from eciopf.models.power_flow.equations import Equations, Grid, Loads, Trial
 from eciopf.models.power_flow.iteration import Iterations, rank
-from eciopf.models.power_flow.set_points import Schedule, listed
+from eciopf.models.power_flow.regimes import settle
+from eciopf.models.power_flow.regulation import unbalanced
+from eciopf.models.power_flow.set_points import Roles, listed
+from eciopf.models.power_flow.units import operating_point
 from eciopf.models.results.verification import OperatingPoint, power_mismatch, switch_residuals
 from eciopf.solvers.options import Options
 
-_VERIFICATION_TOLERANCE = 1e-6
-_MOST_DC_CORRECTIONS = 20
+VERIFICATION_TOLERANCE = 1e-6
+COLLAPSED = 0.5  # p.u.; a solution with a lower voltage is hardly one at which a grid runs
 _WIDEST_START_ANGLE = np.radians(45)  # across a branch, beyond its phase shift
-DEFAULT_TOLERANCE, DEFAULT_MAX_ITER = 1e-8, 200
+DEFAULT_TOLERANCE, DEFAULT_MAX_ITER, MAX_ITER_WITH_CONTROLS = 1e-8, 200, 1000
 
 
 class Verdict(NamedTuple):
@@ -40,59 +43,90 @@ class Verdict(NamedTuple):
 
 
 class Run:
-    """``weights`` are the generators' parts in a distributed slack, if there is one."""
+    """``weights`` are the generators' parts in a distributed slack, if there is one.
+
+    With ``limits``, plants reach and leave their reactive limits, and the units of a distributed
+    slack stop at theirs.
+    """
 
     def __init__(
-        self, spec: Spec, method: str, options: Options, weights: Floats | None = None
+        self,
+        spec: Spec,
+        method: str,
+        options: Options,
+        weights: Floats | None = None,
+        limits: bool = False,
     ) -> None:
-        self._spec, self._method, self.tol = spec, method, options.tol
-        self._matrix = network_matrix(spec.network, spec.topo)
+        self.spec, self._method, self.tol, self._limits = spec, method, options.tol, limits
         weights = np.zeros(len(spec.network.gen)) if weights is None else weights
-        self.schedule = schedule = Schedule(spec, weights)
+        self.roles = roles = Roles(spec, weights, limits)
         self.iterations = Iterations(options.max_iter)
-        self._references = np.flatnonzero(schedule.slack)
+        self._references = np.flatnonzero(roles.slack)
         bus = spec.network.bus
-        vm = schedule.held_voltages(np.where(bus.vm > 0, bus.vm, 1.0))
-        self._voltage = np.where(schedule.supplied, vm * np.exp(1j * np.radians(bus.va)), 0)
+        vm = roles.held_voltages(np.where(bus.vm > 0, bus.vm, 1.0))
+        self._voltage = np.where(roles.supplied, vm * np.exp(1j * np.radians(bus.va)), 0)
         self._current = np.zeros(len(spec.topo.switches), dtype=complex)
+        self._output = roles.units.p, roles.units.q
+        self.equations = self._equations(Grid(spec.network, spec.topo, roles.units.bus))
 
-    def solve(self, q_limits: bool) -> tuple[str, str]:
-        """Solve again as long as a DC flow or a bus's role changes. Returns status and message."""
-        schedule, ids, corrections = self.schedule, self._spec.network.bus.id, 0
+    def _equations(self, grid: Grid) -> Equations:
+        """Those of the present roles, with every plant holding its voltage."""
+        rules = self.roles.regulation(np.angle(self._voltage))
+        live, loads = (
+            grid.with_switches(self.roles.supplied),
+            Loads.of(self.spec.network, self.spec.topo),
+        )
+        return Equations(grid, live, loads, rules, np.zeros(len(rules.held_bus), int), self.tol)
+
+    @property
+    def state(self) -> Complexes:
+        return self.equations.start(np.append(self._voltage, self._current), *self._output)
+
+    def solve(self, q_limits: bool = False) -> tuple[str, str]:
+        """Returns status and message. ``q_limits`` are MATPOWER's, which no plant leaves again."""
+        roles, ids = self.roles, self.spec.network.bus.id
         while True:
-            trial = self._best_trial()
-            state = trial.state[: self._matrix.shape[0]]
-            self._voltage, self._current = np.split(state, [len(ids)])
-            injected = self._voltage * (self._matrix @ state)[: len(ids)].conj()
-            dc_change = schedule.dispatch(injected, np.abs(self._voltage))
+            self.equations, trial = settle(self._best_trial, self.equations, self.state)
+            self._take(trial.state)
             if not trial.converged and self.iterations.exhausted:
                 return "iteration_limit", f"stopped after {self.iterations.total} iterations"
             if not trial.converged:
-                held = f"with bus {listed(ids[schedule.limited])} at a reactive limit, "
-                return (
-                    "not_converged",
-                    f"{held * bool(schedule.limited.any())}no solution was found",
-                )
-            if dc_change > self.tol:
-                if (corrections := corrections + 1) > _MOST_DC_CORRECTIONS:
-                    return "not_converged", "the DC lines cannot balance the islands that they feed"
-            elif not (q_limits and schedule.q_excess().any()):
+                return "not_converged", self._why_not()
+            if missing := self.spec.network.base_mva * self.equations.shortfall(trial.state).sum():
+                return "infeasible", unbalanced(missing)
+            if not (q_limits and roles.q_excess().any()):
                 return "converged", "converged"
-            elif (last := schedule.hold_at_limits()).any():
+            if (last := roles.hold_at_limits()).any():
                 return "infeasible", (
                     "the reactive limits cannot be kept: they are passed at every bus that still "
                     f"holds its island's voltage (bus {listed(ids[last])})"
                 )
-            else:
-                corrections = 0
+            self._output = roles.units.p, roles.units.q
+            self.equations = self._equations(self.equations.grid)
 
-    def _best_trial(self) -> Trial:
-        iterations = self.iterations
-        equations = self.schedule.equations(self._matrix, self._voltage, self.tol)
-        start = first = equations.start(np.append(self._voltage, self._current))
-        linear = cache(lambda: equations.start(np.append(self._dc_start(), self._current)))
+    def _take(self, state: Complexes) -> None:
+        grid, roles = self.equations.grid, self.roles
+        self._voltage, self._current = np.split(state[: grid.size], [grid.buses])
+        self._output = self.equations.output(state)
+        if self._limits:
+            is_free = self.equations.rules.unit_regimes(*self._output)[1] == 0
+            roles.limited = roles.regulated & (grid.by_bus @ (is_free & roles.units.regulates) == 0)
+        else:
+            roles.take(*self._output)
+            self._output = roles.units.p, roles.units.q
+
+    def _why_not(self) -> str:
+        rules, limited = self.equations.rules, self.roles.limited
+        if ((rules.p_share > 0) & (rules.gain != 0) & (rules.p_share[rules.partner] > 0)).any():
+            return "the DC lines cannot balance the islands that they feed"
+        held = f"with bus {listed(self.spec.network.bus.id[limited])} at a reactive limit, "
+        return f"{held * bool(limited.any())}no solution was found"
+
+    def _best_trial(self, equations: Equations, start: Complexes) -> Trial:
+        iterations, first = self.iterations, start
+        linear = cache(lambda: np.append(self._dc_start(), start[len(self._voltage) :]))
         # From a poor start either method may find a low-voltage solution, so the better goes first.
-        if self._has_implausible_angles():
+        if self._has_implausible_angles(start):
             first = min(start, linear(), key=lambda state: rank(equations.trial(state)))
         best = (
             equations.trial(first) if self._method == "newton" else iterations.eci(equations, first)
@@ -104,53 +138,55 @@ class Run:
                 best = min(best, iterations.newton(equations, trial.state), key=rank)
         return best
 
-    def _has_implausible_angles(self) -> bool:
+    def _has_implausible_angles(self, state: Complexes) -> bool:
         """As in a flat start beside a slack that is not at 0°, or behind a large phase shift."""
-        topo, rows = self._spec.topo, self._spec.branch_rows
-        across = self._voltage[topo.from_bus[rows]] * self._voltage[topo.to_bus[rows]].conj()
-        across *= np.exp(-1j * np.radians(self._spec.network.branch.shift[rows]))
+        topo, rows = self.spec.topo, self.spec.branch_rows
+        rows = rows[self.roles.supplied[topo.from_bus[rows]]]
+        across = state[topo.from_bus[rows]] * state[topo.to_bus[rows]].conj()
+        across *= np.exp(-1j * np.radians(self.spec.network.branch.shift[rows]))
         return bool((across.real < np.cos(_WIDEST_START_ANGLE) * np.abs(across)).any())
 
     def _dc_start(self) -> Complexes:
         """Angles from a lossless linear flow. A file's own may ignore its phase shifts."""
-        spec, schedule = self._spec, self.schedule
+        spec, roles = self.spec, self.roles
         topo, branch, rows = spec.topo, spec.network.branch, spec.branch_rows
         ends = sparse.eye_array(len(self._voltage), format="csr")
         incidence = ends[topo.from_bus[rows]] - ends[topo.to_bus[rows]]
         weight = series_weights(spec.network)[rows]
-        vm = schedule.held_voltages(np.ones(len(self._voltage)))
-        power, island = schedule.injections(vm).real, topo.island + 1
+        vm = roles.held_voltages(np.ones(len(self._voltage)))
+        power = self.equations.grid.by_bus @ self._output[0] - self.equations.loads.at(vm).real
+        island = topo.island + 1
         power -= (np.bincount(island, power) / np.bincount(island))[island]
-        pinned = 1e10 * (schedule.slack | ~schedule.supplied)
+        pinned = 1e10 * (roles.slack | ~roles.supplied)
         matrix = incidence.T @ sparse.diags_array(weight) @ incidence + sparse.diags_array(pinned)
         shifts = incidence.T @ (weight * np.radians(branch.shift[rows]))
         va = spsolve(matrix.tocsc(), power + shifts + pinned * np.angle(self._voltage))
-        return np.where(pinned, self._voltage, vm * np.exp(1j * va))
+        return np.where(pinned, self.state[: len(va)], vm * np.exp(1j * va))
 
     def point(self) -> OperatingPoint:
         """Angles run on from the first slack buses, even if the slack has moved since."""
-        spec, supplied = self._spec, self.schedule.supplied
+        spec, supplied = self.spec, self.roles.supplied
         va = _turned_to(
             np.angle(self._voltage), replace(spec.topo, references=self._references), spec
         )
         turn = np.exp(1j * (va - np.angle(self._voltage)))
         current = self._current * turn[spec.topo.to_bus[spec.topo.switch_rows]]
         vm, va = (np.where(supplied, column, np.nan) for column in (np.abs(self._voltage), va))
-        return self.schedule.point(vm, va, current)
+        return operating_point(spec.topo, vm, va, *self._output, current)
 
     def verdict(self, point: OperatingPoint, status: str, message: str) -> Verdict:
         """What the power balance at the point says of the way in which ``solve`` ended."""
-        network, topo, schedule = self._spec.network, self._spec.topo, self.schedule
-        bus, unsupplied = network.bus, topo.bus_on & ~schedule.supplied
-        mismatch = np.where(schedule.supplied, power_mismatch(network, topo, point), 0)
+        network, topo, roles = self.spec.network, self.spec.topo, self.roles
+        bus, unsupplied = network.bus, topo.bus_on & ~roles.supplied
+        mismatch = np.where(roles.supplied, power_mismatch(network, topo, point), 0)
         mismatch[unsupplied] = -(bus.pd + 1j * bus.qd)[unsupplied] / network.base_mva
-        laws = switch_residuals(network, topo, point)[schedule.supplied[topo.from_bus]]
+        laws = switch_residuals(network, topo, point)[roles.supplied[topo.from_bus]]
         worst = float(np.abs(np.append(mismatch, laws)).max())
         if unsupplied.any():
             status = "infeasible"
             buses = listed(bus.id[unsupplied])
             message = f"no generator or DC line supplies the island of bus {buses}"
-        elif status == "converged" and not worst <= max(2 * self.tol, _VERIFICATION_TOLERANCE):
+        elif status == "converged" and not worst <= max(2 * self.tol, VERIFICATION_TOLERANCE):
             status, message = "unverified", "verification failed"
         if status != "converged" and not worst <= 2 * self.tol:
             row = np.abs(mismatch).argmax()
@@ -169,15 +205,42 @@ def _turned_to(va: Floats, topo: Topology, spec: Spec) -> Floats:
     return unwrapped_angles(va + turn[topo.island], replace(spec, topo=topo))
 
 
+def _solved(
+    spec: Spec, weights: Floats | None = None, limits: bool = False
+) -> tuple[OperatingPoint, Verdict, list[str]]:
+    with np.errstate(all="ignore"):
+        most = MAX_ITER_WITH_CONTROLS if limits else DEFAULT_MAX_ITER
+        run = Run(spec, "auto", Options(tol=DEFAULT_TOLERANCE, max_iter=most), weights, limits)
+        ending = run.solve()
+        return (point := run.point()), run.verdict(point, *ending), run.roles.notes
+
+
+def base_flow(
+    spec: Spec, weights: Floats, limits: bool = True
+) -> tuple[OperatingPoint, Verdict, list[str]]:
+    """The state before any outage at the case's own set points, with its verdict and warnings.
+
+    Set points that miss the load by much can be more than the slack bus alone makes up. The units
+    then share by ``weights``.
+    """
+    plain = _solved(spec, None, limits)
+    if plain[1].status == "converged" or not weights.any():
+        return plain
+    point, verdict, notes = _solved(spec, weights, limits)
+    if verdict.status != "converged":
+        return plain
+    shared = (
+        "the power flow has no solution with a single slack bus, so the units share the "
+        "imbalance of the case's set points"
+    )
+    return point, verdict, [*notes, shared]
+
+
 def base_case(spec: Spec) -> tuple[Floats, Floats, Floats, Floats]:
     """An OPF's start: |V|, the angles from its references in radians, and MW and MVAr by unit."""
     validate(spec.network, purpose="power_flow")
     plain = make_spec(spec.network, "eci", "mva", Controls())
-    with np.errstate(all="ignore"):
-        run = Run(plain, "auto", Options(tol=DEFAULT_TOLERANCE, max_iter=DEFAULT_MAX_ITER))
-        ending = run.solve(q_limits=False)
-        point = run.point()
-        verdict = run.verdict(point, *ending)
+    point, verdict, _ = _solved(plain)
     if verdict.status != "converged":
         raise CaseError(
             f"{spec.network.name}: the start 'power_flow' needs the base case, and its power flow "

@@ -14,14 +14,13 @@ from eciopf.models.formulation.controls import Controls
 from eciopf.models.formulation.spec import Spec, check_choice, make_spec
 from eciopf.models.power_flow.participation import Participation, slack_weights
 from eciopf.models.power_flow.result import PowerFlow, exceeded_limits
-from eciopf.models.power_flow.run import DEFAULT_MAX_ITER, DEFAULT_TOLERANCE, Run
+from eciopf.models.power_flow.run import COLLAPSED, DEFAULT_MAX_ITER, DEFAULT_TOLERANCE, Run
 from eciopf.models.power_flow.set_points import listed
 from eciopf.models.results.tables import state_tables
 from eciopf.models.results.verification import dc_line_warnings
 from eciopf.solvers.options import Options
 
 METHODS = ("auto", "eci", "newton")
-_COLLAPSED = 0.5
 
 
 def solve_power_flow(
@@ -68,22 +67,22 @@ def solve_power_flow(
 def _report(
     spec: Spec, run: Run, status: str, message: str, seconds: dict[str, float]
 ) -> PowerFlow:
-    network, topo, schedule, point = spec.network, spec.topo, run.schedule, run.point()
+    network, topo, roles, point = spec.network, spec.topo, run.roles, run.point()
     bus = network.bus
     status, message, mismatch, worst = run.verdict(point, status, message)
     tables = state_tables(network, spec, point, (point.vm, point.vm))
     del tables["bus"]["lmp_p"], tables["bus"]["lmp_q"]
-    roles = [~schedule.supplied, schedule.slack, schedule.regulated]
+    kinds = [~roles.supplied, roles.slack, roles.regulated]
     mismatch = np.where(topo.bus_on, network.base_mva * mismatch, complex(math.nan, math.nan))
     tables["bus"] |= {
-        "type": np.select(roles, [ISOLATED, REFERENCE, PV], PQ),
+        "type": np.select(kinds, [ISOLATED, REFERENCE, PV], PQ),
         "p_mismatch": mismatch.real,
         "q_mismatch": mismatch.imag,
     }
-    warnings = [note for note in spec.warnings if note not in topo.notes] + schedule.notes
-    if status == "converged" and len(low := bus.id[point.vm < _COLLAPSED]):
+    warnings = [note for note in spec.warnings if note not in topo.notes] + roles.notes
+    if status == "converged" and len(low := bus.id[point.vm < COLLAPSED]):
         warnings.append(
-            f"the voltage is below {_COLLAPSED} p.u. at bus {listed(low)}: this may be a "
+            f"the voltage is below {COLLAPSED} p.u. at bus {listed(low)}: this may be a "
             "low-voltage solution, and other start voltages (VM, VA) may lead to a normal one"
         )
     warnings += dc_line_warnings(network, topo, point)
@@ -99,7 +98,7 @@ def _report(
         seconds=seconds,
         statistics=dict(counts),
         warnings=warnings,
-        q_limited=bus.id[schedule.limited].tolist(),
+        q_limited=bus.id[roles.limited].tolist(),
         exceeded=exceeded_limits(network, topo, point) if status == "converged" else [],
         network=network,
         **tables,

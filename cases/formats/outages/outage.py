@@ -3,15 +3,25 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
+from dataclasses import replace
 from typing import NamedTuple
 
-from eciopf.cases.network import Network
+from eciopf.cases.network import ISOLATED, Network
 from eciopf.cases.network.labels import element_name
+from eciopf.cases.network.loads import demand, with_demand
 
 # The tables whose rows an outage can take out, in the order of the fields of ``Outage``.
 TABLES = ("branch", "gen", "dcline", "bus")
 # An element, as its table and its 0-based row.
 Element = tuple[str, int]
+
+
+class LoadChange(NamedTuple):
+    """The demand of a bus row rises by so much."""
+
+    bus: int
+    mw: float
+    mvar: float
 
 
 class Outage(NamedTuple):
@@ -22,6 +32,7 @@ class Outage(NamedTuple):
     gen: tuple[int, ...] = ()
     dcline: tuple[int, ...] = ()
     bus: tuple[int, ...] = ()
+    loads: tuple[LoadChange, ...] = ()
 
     def elements(self) -> list[Element]:
         return [(table, row) for table in TABLES for row in getattr(self, table)]
@@ -33,3 +44,22 @@ class Outage(NamedTuple):
 def outage_of(name: str, elements: Iterable[Element]) -> Outage:
     unique = sorted(set(elements))
     return Outage(name, *(tuple(row for of, row in unique if of == table) for table in TABLES))
+
+
+def take_out(network: Network, outage: Outage) -> Network:
+    """The network after the outage. It shares the columns that do not change."""
+    if outage.loads:
+        pd, qd = demand(network.bus, "pd"), demand(network.bus, "qd")
+        for row, mw, mvar in outage.loads:
+            pd[row] += mw
+            qd[row] += mvar
+        network = with_demand(network, pd, qd)
+    tables = {}
+    for name in TABLES:
+        if rows := list(getattr(outage, name)):
+            table = getattr(network, name)
+            column, off = ("type", ISOLATED) if name == "bus" else ("status", 0)
+            changed = getattr(table, column).copy()
+            changed[rows] = off
+            tables[name] = replace(table, **{column: changed})
+    return replace(network, **tables)

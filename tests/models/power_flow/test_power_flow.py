@@ -126,7 +126,7 @@ def test_the_iteration_limit_holds_for_both_methods_together():
 
 
 def test_verification_does_not_trust_the_iteration(monkeypatch):
-    from eciopf.models.power_flow import run as power_flow
+    from eciopf.models.power_flow import equations as power_flow
 
     right = power_flow.network_matrix
     monkeypatch.setattr(power_flow, "network_matrix", lambda *given: 1.01 * right(*given))

@@ -4,13 +4,14 @@ import numpy as np
 import pytest
 from network_support import add_buses, add_rows, add_switches, pypower_case, set_optional
 from opf_support import DATA, eciopf, small_case
+from scipy import sparse
 
 from eciopf.cases import CaseError, load_case
 from eciopf.models import Controls, solve_opf, solve_power_flow
 from eciopf.models.formulation.spec import make_spec
-from eciopf.models.power_flow.equations import network_matrix
 from eciopf.models.power_flow.result import summary
-from eciopf.models.power_flow.set_points import Schedule
+from eciopf.models.power_flow.run import Run
+from eciopf.solvers.options import Options
 
 both_methods = pytest.mark.parametrize("method", ["auto", "newton"])
 
@@ -207,19 +208,19 @@ def test_against_pandapower(pandapower_net, method, distributed):
     assert flow.branch["pf"][4] == pytest.approx(-net.res_impedance.p_to_mw[0], abs=1e-5)
 
 
-def test_newtons_jacobian_matches_finite_differences():
+@pytest.mark.parametrize("regime", [0, 1])
+def test_newtons_jacobian_matches_finite_differences(regime):
     network = set_optional(the_same_network(), "gen", regulated_bus={1: 4})
     set_optional(network, "bus", pd_impedance={0: 1}).bus.pd[0] = 20
     spec = make_spec(network, "eci", "mva", Controls())
-    random = np.random.default_rng(1)
-    point = 1 + 0.1 * random.normal(size=6) + 0.1j * random.normal(size=6)
-    schedule = Schedule(spec, np.array([1.0, 2.0]))
-    equations = schedule.equations(network_matrix(network, spec.topo), point[:5], 1e-8)
-    state = equations.start(point)
-    jacobian = equations.jacobian(state, currents=False).toarray()
+    run = Run(spec, "newton", Options(), np.array([1.0, 2.0]), limits=True)
+    equations = run.equations.with_regime(np.array([0, regime]))
+    state = equations.moved(run.state, 0.1 * np.random.default_rng(1).normal(size=15))
+    row, column, value = equations.jacobian(state)
 
     def mismatch(step):
-        return equations.real_form(equations.mismatch(equations.moved(state, step)))
+        return equations.mismatch(equations.moved(state, step))
 
-    slopes = [(mismatch(-h) - mismatch(h)) / 2e-6 for h in 1e-6 * np.eye(len(jacobian))]
-    assert jacobian == pytest.approx(np.transpose(slopes), abs=1e-7)
+    expected = [(mismatch(-h) - mismatch(h)) / 2e-6 for h in 1e-6 * np.eye(15)]
+    jacobian = sparse.coo_array((value, (row, column))).toarray()
+    assert jacobian == pytest.approx(np.transpose(expected), abs=1e-7)

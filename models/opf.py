@@ -5,32 +5,25 @@ from __future__ import annotations
 import time
 from collections.abc import Callable
 
-from pyomo.core import Constraint, Suffix
+from pyomo.core import Constraint, Expression, Suffix
 from pyomo.core.base.block import BlockData
 
 from eciopf.cases import CaseError, load_case
 from eciopf.cases.loading import CaseLike
-from eciopf.models.formulation.block import OpfModel, Term
+from eciopf.models.formulation.block import OpfBlock, OpfModel, Term
 from eciopf.models.formulation.controls import Controls
-from eciopf.models.formulation.costs import declare_cost, declare_losses
+from eciopf.models.formulation.costs import declare_cost
 from eciopf.models.formulation.devices import (
-    declare_controls,
-    declare_converter_limits,
-    declare_dc_lines,
-    declare_generators,
-    declare_loads,
     declare_sets,
 )
-from eciopf.models.formulation.eci import declare_eci_network
+from eciopf.models.formulation.forms import formulation_named
 from eciopf.models.formulation.objectives import declare_objective
+from eciopf.models.formulation.on_demand import offer_components
 from eciopf.models.formulation.partition import declare_partition
-from eciopf.models.formulation.polar import declare_polar_network
 from eciopf.models.formulation.spec import holds_opf, make_spec, with_voltage_bands
 from eciopf.models.start.points import set_start
 from eciopf.solvers.garbage import paused_gc
 from eciopf.solvers.patterns.family import declared_in
-
-_NETWORKS = {"eci": declare_eci_network, "polar": declare_polar_network}
 
 
 def declare_opf(
@@ -63,33 +56,38 @@ def declare_opf(
         raise CaseError(f"'{block.name}' is indexed: give declare_opf one block of it at a time")
     if holds_opf(block):
         raise CaseError(f"'{block.name}' already holds an OPF: declare each on a block of its own")
-    began = time.perf_counter()
+    equations, began = formulation_named(formulation), time.perf_counter()
     network = with_voltage_bands(load_case(case, purpose="opf"), voltage_bands)
     loaded = time.perf_counter()
     spec = make_spec(network, formulation, flow_limit, controls or Controls())
     block.spec = spec
-    users_own = set(block.component_map(Constraint))
+    users_own = set(block.component_map())
     with paused_gc():
         declare_sets(block, spec)
-        declare_controls(block, spec)  # tap, shift, shunt, reactance, shed
-        declare_loads(block, spec)  # pd, qd, p_demand, q_demand
-        declare_generators(block, spec)  # pg, qg and their limits (15)
-        declare_dc_lines(block, spec)
-        _NETWORKS[formulation](block, spec)  # voltages, flows, balances (14), limits (15)
-        declare_converter_limits(block, spec)
-        declare_losses(block, spec)
+        equations.declare(block, spec)  # the devices, the balances (14) and the limits (15)
         if network.gencost is not None:
             declare_cost(block, spec)  # (13)
+        _note_declared(block, users_own)
         declare_partition(block, spec)  # for the decoupled solver
+        offer_components(block)
         set_start(block, start)
-        for name, component in block.component_map(Constraint).items():
-            if name not in users_own:
-                spec.declared[name] = declared_in(component)
     model = block.model() or block
     for name in ("dual", "ipopt_zL_out", "ipopt_zU_out"):
         if model.component(name) is None:
             model.add_component(name, Suffix(direction=Suffix.IMPORT))
     spec.seconds.update(read=loaded - began, build=time.perf_counter() - loaded)
+
+
+def _note_declared(block: OpfBlock, users_own: set[str]) -> None:
+    """Keep what was declared, to tell it later from a user's edits."""
+    spec = block.spec
+    for name, component in block.component_map().items():
+        if name not in users_own:
+            spec.components[name] = component
+            if component.ctype is Constraint:
+                spec.declared[name] = declared_in(component)
+            elif component.ctype is Expression and component.is_indexed():
+                spec.expressions[name] = declared_in(component)
 
 
 def build_opf(

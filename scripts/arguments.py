@@ -8,8 +8,9 @@ from typing import Any
 
 from eciopf.cases import Network, load_case
 from eciopf.models.formulation.controls import Controls, Key, Setting
+from eciopf.models.formulation.forms import FORMULATIONS
 from eciopf.models.formulation.objectives import OBJECTIVE_UNITS
-from eciopf.models.formulation.spec import FLOW_LIMITS, FORMULATIONS, VOLTAGE_BANDS
+from eciopf.models.formulation.spec import FLOW_LIMITS, VOLTAGE_BANDS
 from eciopf.models.results.from_model import SOLVER_NAMES
 from eciopf.models.start.points import STARTS
 

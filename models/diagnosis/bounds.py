@@ -11,9 +11,9 @@ from pyomo.core.base.var import VarData
 
 from eciopf.models.diagnosis.findings import Finding
 from eciopf.models.formulation.controls import KINDS
+from eciopf.models.formulation.soft_limits import LOWER, UPPER
 from eciopf.models.results.wording import is_part_of_opf, quantity, words_for
 
-LOWER, UPPER = -1, 1
 SIDES = {LOWER: "lower", UPPER: "upper"}
 _FIRM = "_eciopf_firm"
 

@@ -13,6 +13,7 @@ from pyomo.core import (
     Block,
     Constraint,
     ConstraintList,
+    NonNegativeReals,
     Objective,
     Reals,
     Var,
@@ -24,8 +25,8 @@ from pyomo.core.base.block import BlockData
 from pyomo.core.base.constraint import ConstraintData
 from pyomo.core.base.var import VarData
 
+from eciopf.cases.network import Floats
 from eciopf.models.diagnosis.bounds import (
-    LOWER,
     SIDES,
     UPPER,
     Bound,
@@ -36,9 +37,16 @@ from eciopf.models.diagnosis.bounds import (
 from eciopf.models.diagnosis.findings import Finding, element_id, members_of, opf_blocks
 from eciopf.models.diagnosis.starts import Point, free_variables, load_point
 from eciopf.models.formulation.block import OpfBlock, Term
-from eciopf.models.results.state import read_point
-from eciopf.models.results.verification import Check, checks, element_name
+from eciopf.models.formulation.forms import formulation_of
+from eciopf.models.formulation.soft_limits import (
+    Slacks,
+    allow_injections,
+    allow_shedding,
+    soften_limits,
+)
+from eciopf.models.results.state import network_as_solved, read_point
 from eciopf.models.results.wording import is_part_of_opf, quantity, words_for
+from eciopf.models.verification import Check, element_name
 from eciopf.solvers.plugins.result_loader import ResultLoader
 
 # Sets of slacks. An injection is the last resort, for an island that nothing else can balance.
@@ -51,7 +59,8 @@ _PRICES = {CONSTRAINTS: 1.0, LIMITS: 1.0, SHEDDING: 10.0, INJECTION: 30.0}
 _UNIT_PRICES = {"p.u.": 10.0, "°": 10.0}
 # The weight of a pull towards the start, which settles what feasibility leaves undetermined.
 _PULL = 1e-7
-_EQUATIONS = ("p_balance", "q_balance", "power_factor", "switch_law_real", "switch_law_imag")
+# The variables whose bounds are limits of the case.
+_LIMITED = ("pg", "qg", "dc_p_from", "dc_q_from", "dc_q_to")
 # Past these bounds the OPF's variables lose their meaning, whatever bounds of a user give way.
 _WIDEST = {"shed": (0.0, 1.0), "tap": (0.1, None)}
 _WEAKEST_OBSTACLE = 1e-3
@@ -95,13 +104,12 @@ class ElasticModel:
         self._stand_ins: list[tuple[ConstraintData, Bound, Slack]] = []
         self._added = added = Block()
         model.add_component("eciopf_elastic", added)
-        added.slack, added.relaxed = VarList(), ConstraintList()
+        added.slack, added.relaxed = VarList(domain=NonNegativeReals), ConstraintList()
+        self._soft: list[tuple[OpfBlock, list[Slacks]]] = []
+        self._excess: dict[int, Floats] = {}
         limited: set[int] = set()
         for block in blocks:
-            for check, position, member in _limits_of(block):
-                if member.ctype is Var or id(member) in declared:
-                    self._relax_limit(block, check, position, member)
-                    limited.add(id(member))
+            limited |= self._relax_limits(block)
             self._relax_demand(block)
         for constraint in filterfalse(is_firm, users_own):
             self._relax_users(constraint.body, bounds_of(constraint), "constraint")
@@ -128,6 +136,7 @@ class ElasticModel:
         for slack in self._slacks:
             slack.variable.fix(0.0)
         self._free = [slack for slack in self._slacks if slack.remedy in remedies]
+        self._measure()
         for slack in self._free:
             slack.variable.unfix()
             size = slack.size()
@@ -149,18 +158,16 @@ class ElasticModel:
 
     def violation(self) -> float:
         """What gave way, at its prices."""
+        self._measure()
         return sum(slack.price * max(slack.size(), 0.0) for slack in self._free)
 
     def findings(self) -> list[Finding]:
         """What gave way, the dearest first; none if the point is feasible as it is."""
+        self._measure()
         used = [(slack, slack.size()) for slack in self._free]
         floor = max(NOISE, 1e-4 * max((size for _, size in used), default=0.0))
         used = sorted((u for u in used if u[1] > floor), key=lambda u: -u[0].price * u[1])
-        found: dict[Finding, Finding] = {}
-        for slack, size in used:  # of the two ends of a branch, the worse one counts
-            finding = slack.finding(size)._replace(remedy=slack.remedy)
-            found.setdefault(finding._replace(amount=0.0), finding)
-        return list(found.values())
+        return [slack.finding(size)._replace(remedy=slack.remedy) for slack, size in used]
 
     def obstacles(self, solution: ResultLoader) -> list[Finding]:
         """The user's constraints and bounds whose multipliers say that they hurt, worst first."""
@@ -190,10 +197,8 @@ class ElasticModel:
         weight: float,
         size: Callable[[], float] | None,
         finding: Callable[[float], Finding],
-        most: float | None = None,
+        variable: VarData,
     ) -> Slack:
-        variable = self._added.slack.add()
-        variable.bounds = (0.0, most)
         size = size or (lambda: variable.value)
         self._slacks.append(Slack(remedy, variable, weight * _PRICES[remedy], size, finding))
         return self._slacks[-1]
@@ -211,8 +216,7 @@ class ElasticModel:
             ]
         for row, (bound, _, slack) in zip(rows, sides, strict=True):
             _lift(bound)
-            if slack.remedy == CONSTRAINTS:
-                self._stand_ins.append((row, bound, slack))
+            self._stand_ins.append((row, bound, slack))
 
     def _relax_users(self, body: Term, bounds: list[Bound], kind: str) -> None:
         """Violations are relative to the bound, from 1, as in verification."""
@@ -226,44 +230,54 @@ class ElasticModel:
             def finding(size: float) -> Finding:
                 return bound.finding(kind, size * scale, is_part_of_opf(bound.member))
 
-            slack = self._slack(CONSTRAINTS, _UNIT_PRICES.get(unit, 1.0), size, finding)
+            slack = self._slack(
+                CONSTRAINTS, _UNIT_PRICES.get(unit, 1.0), size, finding, self._added.slack.add()
+            )
             return bound, bound.sign * scale * slack.variable, slack
 
         self._replace(body, list(map(side, bounds)))
 
-    def _relax_limit(
-        self, block: OpfBlock, check: Check, position: int, member: VarData | ConstraintData
-    ) -> None:
-        """One limit of the case. A side that the user has moved counts as the user's own."""
-        row, is_variable = int(check.rows[position]), member.ctype is Var
-        body = member if is_variable else member.body
-        declared = check.lower[position], check.upper[position]
-        moved = {bound.sign for bound in users_bounds(member, declared)} if is_variable else set()
-        on_square = check.name == "voltage_limit" or (
-            check.name.startswith("flow_limit") and block.spec.flow_limit != "mw"
-        )
+    def _relax_limits(self, block: OpfBlock) -> set[int]:
+        """The case's limits. A side that the user has moved counts as the user's own.
 
-        def side(bound: Bound) -> tuple[Bound, Term, Slack]:
-            sign, limit = bound.sign, math.sqrt(bound.number) if on_square else bound.number
+        Returns the ids of the variables that these limits are on.
+        """
+        variables = [v for name in _LIMITED for v in members_of(block, name).values()]
+        before = {id(v): {bound.sign: bound for bound in bounds_of(v)} for v in variables}
+        for variable in variables:
+            if variable.fixed:  # ``prepare`` fixes it again, unless the user's changes may give way
+                variable.bounds, variable.fixed = (variable.value,) * 2, False
+        self._soft.append((block, found := soften_limits(block)))
+        for slacks in found:
+            check, sign = slacks.checks[0], slacks.sign
+            own = members_of(block, check.name)
+            declared = (check.upper if sign == UPPER else check.lower)[slacks.positions]
+            for k, (key, variable) in enumerate(slacks.variables.items()):
+                row, limit = int(check.rows[slacks.positions[k]]), float(slacks.limits[k])
+                bound = before.get(id(own.get(key)), {}).get(sign)
+                if bound and not bound.is_fixed and math.isclose(limit, declared[k], rel_tol=1e-12):
+                    bound = None
+                finding = partial(_limit_finding, block, check, row, limit, sign, bound)
+                size = partial(self._excess_of, slacks, k)
+                remedy, weight = CONSTRAINTS if bound else LIMITS, _UNIT_PRICES.get(check.unit, 1.0)
+                slack = self._slack(remedy, weight, size, finding, variable)
+                if bound:
+                    self._stand_ins.append((slacks.constraints[0][key], bound, slack))
+        return set(before)
 
-            def size() -> float:
-                number = level(body)
-                return sign * ((math.sqrt(max(number, 0.0)) if on_square else number) - limit)
+    def _excess_of(self, slacks: Slacks, place: int) -> float:
+        return float(self._excess[id(slacks)][place])
 
-            def finding(size: float) -> Finding:
-                found = _limit_finding(block, check, row, limit, sign, size)
-                if sign not in moved:
-                    return found
-                return found._replace(description=bound.finding("", by_user=True).description)
-
-            # Half of the lowest voltage is far past collapse, and keeps |V| away from 0.
-            most = limit / 2 if on_square and sign == LOWER else None
-            remedy = CONSTRAINTS if sign in moved else LIMITS
-            slack = self._slack(remedy, _UNIT_PRICES.get(check.unit, 1.0), size, finding, most)
-            step = sign * slack.variable
-            return bound, 2 * limit * step + step**2 if on_square else step, slack
-
-        self._replace(body, list(map(side, bounds_of(member))))
+    def _measure(self) -> None:
+        """An interior point leaves each slack a little above its excess, so that is computed."""
+        for block, found in self._soft:
+            spec = block.spec
+            with np.errstate(all="ignore"):
+                network, point = network_as_solved(block, spec), read_point(block, spec)
+                checks = list(
+                    formulation_of(spec).checks(network, spec.topo, point, spec.flow_limit)
+                )
+                self._excess |= {id(slacks): slacks.excess(checks) for slacks in found}
 
     def _relax_demand(self, block: OpfBlock) -> None:
         spec = block.spec
@@ -272,44 +286,26 @@ class ElasticModel:
             text, amount = f"{what} at bus {bus}", size * spec.network.base_mva
             return Finding(kind, "bus", bus, text, amount, unit).inside(block)
 
-        for bus in block.buses:
-            demands = block.p_demand[bus], block.q_demand[bus]
-            # A user's devices stay: only the case's load is shed from under them.
-            p, q = (
-                value(demand if demand.is_fixed() else load[bus])
-                for demand, load in zip(demands, (block.pd, block.qd), strict=True)
-            )
-            size = abs(p or q)
-            if size and bus not in block.shed and block.component("loadability") is None:
-                what = "load" if p > 0 else "negative load" if p else "reactive load"
-                found = partial(finding, "shed", bus, what, "MW" if p else "MVAr")
-                shed = self._slack(SHEDDING, 1.0, None, found, size).variable
-                for demand, part in zip(demands, (p, q), strict=True):
-                    demand.set_value(demand.expr - part / size * shed)
-        for bus in spec.bus_ids(spec.topo.references):
-            for demand, unit in ((block.p_demand[bus], "MW"), (block.q_demand[bus], "MVAr")):
-                for sign, what in ((-1, "a new source"), (1, "a new sink")):
-                    found = partial(finding, "injection", bus, what, unit)
-                    injection = self._slack(INJECTION, 1.0, None, found).variable
-                    demand.set_value(demand.expr + sign * injection)
-
-
-def _limits_of(block: OpfBlock) -> Iterator[tuple[Check, int, VarData | ConstraintData]]:
-    """Walk the same list of limits as verification, which knows their names and units."""
-    spec = block.spec
-    references = np.bincount(spec.topo.island[spec.topo.references])
-    with np.errstate(all="ignore"):
-        found = list(checks(spec.network, spec.topo, read_point(block, spec), spec.flow_limit))
-    for check in found:
-        members = {} if check.name in _EQUATIONS else members_of(block, check.name)
-        for position, (key, row) in enumerate(zip(check.keys, check.rows.tolist(), strict=True)):
-            is_free = check.name == "reference_angle" and references[spec.topo.island[row]] == 1
-            if key in members and not is_free:  # an island's only reference angle binds nothing
-                yield check, position, members[key]
+        unserved, loads = allow_shedding(block)
+        for bus, load in loads.items():
+            what = "load" if load.real > 0 else "negative load" if load.real else "reactive load"
+            found = partial(finding, "shed", bus, what, "MW" if load.real else "MVAr")
+            self._slack(SHEDDING, 1.0, None, found, unserved[bus])
+        injections = allow_injections(block, spec.bus_ids(spec.topo.references))
+        for (bus, letter, way), variable in injections.items():
+            unit = "MW" if letter == "p" else "MVAr"
+            found = partial(finding, "injection", bus, f"a new {way}", unit)
+            self._slack(INJECTION, 1.0, None, found, variable)
 
 
 def _limit_finding(
-    block: OpfBlock, check: Check, row: int, limit: float, sign: int, size: float
+    block: OpfBlock,
+    check: Check,
+    row: int,
+    limit: float,
+    sign: int,
+    moved: Bound | None,
+    size: float,
 ) -> Finding:
     kind, what = check.name, f"{SIDES[sign]} limit"
     if kind.startswith("flow_limit"):  # both ends share one rating
@@ -320,6 +316,8 @@ def _limit_finding(
         f"the {quantity(limit * check.factor, check.unit)} {what}{on} "
         f"of {element_name(network, check.table, row)}"
     )
+    if moved:
+        text = moved.finding("", by_user=True).description
     element = check.table, element_id(network, check.table, row)
     return Finding(kind, *element, text, size * check.factor, check.unit).inside(block)
 

@@ -27,8 +27,8 @@ from eciopf.models.diagnosis.findings import Diagnosis, Finding, make_diagnosis,
 from eciopf.models.formulation.block import OpfBlock, Term
 from eciopf.models.formulation.spec import Spec
 from eciopf.models.results.state import require_components
-from eciopf.models.results.verification import element_name
 from eciopf.models.results.wording import quantity, within, words_for
+from eciopf.models.verification import element_name
 from eciopf.solvers.patterns.family import are_as_declared
 from eciopf.solvers.pyomo_internals import members_at, numbers_of
 

@@ -1,7 +1,7 @@
 """The types of an OPF block, so that an editor knows its components.
 
-They describe and add nothing: at run time a block is Pyomo's own ``BlockData``, and a model from
-``build_opf`` is a plain ``ConcreteModel``. docs/extending.md says what each component means.
+They describe and add nothing: at run time a block is a ``BlockData``, and a model from
+``build_opf`` is a ``ConcreteModel``. docs/extending.md says what each component means.
 """
 
 from __future__ import annotations
@@ -13,8 +13,15 @@ from pyomo.core import ConcreteModel
 from pyomo.core.base.block import BlockData
 from pyomo.core.expr.numeric_expr import NumericValue
 
+from eciopf.cases import CaseError
+
 # A number, a variable or an expression.
 Term: TypeAlias = NumericValue | float
+
+
+class MissingComponent(CaseError, AttributeError):
+    """Why a block cannot have a component. ``hasattr`` takes it for a plain no."""
+
 
 if TYPE_CHECKING:
     from pyomo.core import Constraint, Expression, Objective, Param, Set, Suffix, Var

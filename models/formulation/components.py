@@ -13,8 +13,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 from pyomo.core import Constraint, Expression, Param, Var
 
-from eciopf.cases.network import Ints
+from eciopf.cases.network import Floats, Ints
 from eciopf.solvers import pyomo_internals
+from eciopf.solvers.arrays import pick
 from eciopf.solvers.patterns.columns import Column, column_of, replaced, sum_by
 
 _Index = TypeVar("_Index", bound=Hashable)
@@ -47,3 +48,22 @@ def bounded_variables(index: Iterable[Hashable], lower: ArrayLike, upper: ArrayL
     bounds[~np.isfinite(sides)] = None
     pyomo_internals.set_bounds(pyomo_internals.members_of(variables), *bounds)
     return variables
+
+
+def values_of(component: Var | Param | Expression) -> Floats:
+    """The values of a component's members, in their order; NaN where there is none."""
+    return pyomo_internals.numbers_of(pyomo_internals.members_of(component))
+
+
+def assign(variables: Var, values: ArrayLike) -> None:
+    """Give each member its value, unless it is fixed."""
+    listed = pyomo_internals.members_of(variables)
+    free = np.flatnonzero([not variable.fixed for variable in listed])
+    pyomo_internals.set_values(pick(listed, free), np.asarray(values, dtype=float)[free])
+
+
+def spread(values: ArrayLike, rows: Ints, size: int, elsewhere: float = 0.0) -> Floats:
+    """The values of the elements in service as a column of their whole table."""
+    column = np.full(size, elsewhere)
+    column[rows] = np.array(values, dtype=float)
+    return column

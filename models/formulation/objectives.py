@@ -31,9 +31,9 @@ from pyomo.core.expr.numeric_expr import (
 )
 
 from eciopf.cases import CaseError
-from eciopf.models.formulation.block import OpfBlock, OpfModel, Term
-from eciopf.models.formulation.on_demand import offer
+from eciopf.models.formulation.block import MissingComponent, OpfBlock, OpfModel, Term
 from eciopf.models.formulation.spec import Spec, check_choice, holds_opf, spec_of
+from eciopf.solvers.pyomo_internals import members_of
 
 UNKNOWN_UNIT = "objective units"
 OBJECTIVE_UNITS = {
@@ -56,7 +56,7 @@ def _require_costs(spec: Spec) -> None:
 
 def _voltage_deviation(block: OpfBlock) -> Expression:
     """Σ (|V| − 1)²."""
-    return Expression(expr=quicksum((sqrt(vm2) - 1) ** 2 for vm2 in block.vm2.values()))
+    return Expression(expr=quicksum((sqrt(vm2) - 1) ** 2 for vm2 in members_of(block.vm2)))
 
 
 def _redispatch(block: OpfBlock) -> Expression:
@@ -65,13 +65,14 @@ def _redispatch(block: OpfBlock) -> Expression:
     base, scheduled = network.base_mva, network.gen.pg.tolist()
     for k in block.gens:
         if not np.isfinite(scheduled[k - 1]):
-            raise CaseError(f"{network.name}: generator {k} has no PG to measure a redispatch from")
+            raise MissingComponent(
+                f"{network.name}: generator {k} has no PG to measure a redispatch from"
+            )
     moves = ((base * pg - scheduled[k - 1]) ** 2 for k, pg in block.pg.items())
     return Expression(expr=quicksum(moves))
 
 
-offer("voltage_deviation", _voltage_deviation)
-offer("redispatch", _redispatch)
+OBJECTIVES_ON_DEMAND = {"voltage_deviation": _voltage_deviation, "redispatch": _redispatch}
 
 
 def _declare_loadability(block: OpfBlock, spec: Spec) -> None:

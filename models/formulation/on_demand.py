@@ -1,40 +1,68 @@
 """Components that an OPF block declares when they are first asked for.
 
 Until then the name is free: a model that does not use the component pays nothing for it, and a
-program may declare its own under the same name.
+program may declare its own under the same name. Pyomo has no hook for a missing attribute, so
+the block gets a subclass of its own class that adds one.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import cast
+from functools import cache
+from typing import SupportsIndex
 
 from pyomo.core.base.block import BlockData
 from pyomo.core.base.component import Component
+from pyomo.core.expr.visitor import identify_variables
 
 from eciopf.models.formulation.block import OpfBlock
-from eciopf.models.formulation.spec import holds_opf
+from eciopf.models.formulation.defined_variables import DefinedVariable
+from eciopf.models.formulation.forms import formulation_of
+from eciopf.models.formulation.objectives import OBJECTIVES_ON_DEMAND
+from eciopf.models.formulation.spec import Spec
 
 
-class _OnDemand:
-    """Python asks this class attribute only if the block itself has no attribute of the name."""
+def offer_components(block: BlockData) -> None:
+    """From now on, the block declares its formulation's components on demand."""
+    block.__class__ = _with_offers(type(block))
 
-    def __init__(self, name: str, make: Callable[[OpfBlock], Component]) -> None:
-        self._name, self._make = name, make
 
-    def __get__(self, block: BlockData | None, owner: type) -> Component:
-        if not holds_opf(block):
-            raise AttributeError(self._name)  # Pyomo's own lookup goes on from here
-        opf = cast(OpfBlock, block)
-        component = self._make(opf)
-        opf.add_component(self._name, component)
+def offer_in_released_pickle(spec: Spec) -> None:
+    """Such a pickle has a block of Pyomo's own class, which is found from one of its variables."""
+    for equation in spec.declared.get("reference_angle", {}).values():
+        for variable in identify_variables(equation):
+            if (block := variable.parent_block()) is not None:
+                return offer_components(block)
+
+
+def new_block(base: type[BlockData]) -> BlockData:
+    """Pickles name this function, since they cannot name a class that is made at run time."""
+    cls = _with_offers(base)
+    return cls.__new__(cls)
+
+
+def _maker(block: OpfBlock, name: str) -> Callable[[OpfBlock], Component] | None:
+    spec = vars(block).get("spec")  # a copy has none while it is being made
+    if not isinstance(spec, Spec):
+        return None
+    return formulation_of(spec).on_demand.get(name) or OBJECTIVES_ON_DEMAND.get(name)
+
+
+@cache
+def _with_offers(base: type[BlockData]) -> type[BlockData]:
+    if getattr(base.__getattr__, "__module__", None) == __name__:
+        return base
+
+    def get_attribute(block: OpfBlock, name: str) -> object:
+        if (make := _maker(block, name)) is None:
+            return base.__getattr__(block, name)
+        component = make(block)
+        if not isinstance(component, DefinedVariable):  # an Expression alone changes no problem
+            block.add_component(name, component)
         return component
 
+    def reduce(block: OpfBlock, protocol: SupportsIndex) -> tuple[object, ...]:
+        return new_block, (base,), block.__getstate__()
 
-def offer(name: str, make: Callable[[OpfBlock], Component]) -> None:
-    """From now on, ``block.<name>`` declares ``make(block)`` on any OPF block that lacks the name.
-
-    The hook sits on Pyomo's class, because ``declare_opf`` takes blocks of any class, and they must
-    clone and pickle as what they are. Blocks that hold no OPF behave as before.
-    """
-    setattr(BlockData, name, _OnDemand(name, make))
+    namespace = {"__slots__": (), "__getattr__": get_attribute, "__reduce_ex__": reduce}
+    return type(base.__name__, (base,), namespace | {"__module__": __name__})

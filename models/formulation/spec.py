@@ -5,8 +5,10 @@ from __future__ import annotations
 from collections.abc import Collection, Hashable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from importlib import import_module
 
 import numpy as np
+from pyomo.core.base.component import Component
 
 from eciopf.cases import CaseError, Network
 from eciopf.cases.network import ISOLATED, Ints
@@ -14,7 +16,6 @@ from eciopf.cases.network.switches import Forest, nodes, with_switches
 from eciopf.cases.network.topology import Mask, Topology, topology
 from eciopf.models.formulation.controls import Controls, resolve_controls
 
-FORMULATIONS = ("eci", "polar")
 FLOW_LIMITS = ("mva", "mw", "current")
 VOLTAGE_BANDS = ("file", "paper")
 
@@ -41,6 +42,14 @@ class Spec:
     seconds: dict[str, float] = field(default_factory=dict)
     # Each constraint's expression as it was declared, to tell it from a user's replacement.
     declared: dict[str, Mapping[Hashable, object]] = field(default_factory=dict)
+    # The same for the named Expressions, and the components themselves.
+    expressions: dict[str, Mapping[Hashable, object]] = field(default_factory=dict)
+    components: dict[str, Component] = field(default_factory=dict)
+
+    def __setstate__(self, state: dict[str, object]) -> None:
+        vars(self).update({"expressions": {}, "components": {}} | state)
+        if "components" not in state:
+            import_module("eciopf.models.formulation.on_demand").offer_in_released_pickle(self)
 
     def bus_ids(self, rows: Ints) -> list[int]:
         return self.network.bus.id[rows].tolist()
@@ -59,7 +68,6 @@ class Spec:
 
 
 def make_spec(network: Network, formulation: str, flow_limit: str, controls: Controls) -> Spec:
-    check_choice("formulation", formulation, FORMULATIONS)
     check_choice("flow limit", flow_limit, FLOW_LIMITS)
     network = network.copy()
     _replace_missing_voltages(network)

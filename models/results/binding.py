@@ -9,7 +9,7 @@ from typing import TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
-from pyomo.core import Block, Constraint, Var, value
+from pyomo.core import Var, value
 from pyomo.core.base.constraint import ConstraintData
 from pyomo.core.base.var import VarData
 
@@ -17,21 +17,12 @@ from eciopf.cases import Network
 from eciopf.cases.network import Floats
 from eciopf.models.formulation.block import OpfBlock
 from eciopf.models.formulation.controls import KINDS
-from eciopf.models.formulation.spec import Spec, holds_opf
 from eciopf.models.results.multipliers import Multipliers
-from eciopf.models.results.verification import Check, element_name
 from eciopf.models.results.wording import words_for
-from eciopf.solvers.patterns.family import are_as_declared
-from eciopf.solvers.pyomo_internals import bounds_of, members_at
+from eciopf.models.verification import Check, element_name
 
 # An interior point stays a little inside a limit that binds; relative to the limit, from 1 p.u.
 _NEARNESS = 1e-4
-NEVER_LIFTED = ("p_balance", "q_balance")
-# The variables that need no check of their own. An ECI model's ``vm`` is a user's, if it is one.
-_NETWORK_VARIABLES = {
-    "eci": {"e", "f", "vg2", "piecewise_cost", "switch_real", "switch_imag"},
-    "polar": {"vm", "va", "piecewise_cost", "switch_real", "switch_imag"},
-}
 Member: TypeAlias = ConstraintData | VarData
 
 
@@ -76,42 +67,6 @@ def binding_in(check: Check, gain: Floats, network: Network) -> Iterator[Binding
             check.unit,
             float(gain[k]),
         )
-
-
-def changed_limits(block: OpfBlock, spec: Spec, check: Check) -> dict[int, Member | None]:
-    """The limits of a check that the user has deactivated, replaced or given other bounds.
-
-    Maps their positions in the check to the model's members, with None for a deleted one.
-    """
-    if check.name in NEVER_LIFTED:
-        return {}
-    component = block.component(check.name)
-    members: list[Member] = members_at(component, check.keys)
-    if isinstance(component, Var):
-        bounds = np.column_stack(bounds_of(members))
-        kept = np.isclose(bounds, np.column_stack([check.lower, check.upper]), 1e-12, 0).all(axis=1)
-        changed = np.flatnonzero(~kept | np.array([v.fixed for v in members], dtype=bool)).tolist()
-    else:
-        changed = np.flatnonzero(
-            ~are_as_declared(members, spec.declared[check.name], check.keys)
-        ).tolist()
-    return {k: members[k] for k in changed}
-
-
-def users_components(block: OpfBlock, spec: Spec, checked: set[str]) -> Iterator[Member]:
-    """The constraints and variables in the block that no check covers, other OPFs apart."""
-    for name, component in block.component_map(Constraint, active=True).items():
-        declared = spec.declared.get(name, {})
-        if list(component) != list(declared):
-            yield from (c for key, c in component.items() if key not in declared)
-    for name, component in block.component_map(Var).items():
-        if name not in checked | _NETWORK_VARIABLES[spec.formulation]:
-            yield from component.values()
-    inner = list(block.component_data_objects(Block, active=True, descend_into=False))
-    for child in inner:
-        if not holds_opf(child):
-            yield from child.component_data_objects((Constraint, Var), descend_into=False)
-            inner += child.component_data_objects(Block, active=True, descend_into=False)
 
 
 def assess(

@@ -2,40 +2,51 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
+from pyomo.core import Var
 from pyomo.core.base.constraint import ConstraintData
+from pyomo.core.base.expression import ExpressionData
 from pyomo.core.base.var import VarData
 
-from eciopf.cases.network import Ints, Network
+from eciopf.cases.network import Floats, Ints, Network
 from eciopf.models.formulation.block import OpfBlock
-from eciopf.models.formulation.polar_voltages import derived
-from eciopf.models.results.binding import (
+from eciopf.models.formulation.forms import formulation_of
+from eciopf.models.results.binding import BindingLimit, assess, binding_in, is_near
+from eciopf.models.results.edits import (
     NEVER_LIFTED,
-    BindingLimit,
-    assess,
-    binding_in,
     changed_limits,
+    idle_voltage_bounds,
+    physical_values,
+    stand_ins,
     users_components,
 )
 from eciopf.models.results.multipliers import Multipliers
 from eciopf.models.results.solution_fields import Columns
 from eciopf.models.results.tables import add_multipliers, state_tables
-from eciopf.models.results.verification import (
+from eciopf.models.verification import (
     Check,
     OperatingPoint,
-    checks,
     dc_line_warnings,
     element_name,
 )
+from eciopf.solvers.autodiff.changes import values_of
+from eciopf.solvers.pyomo_internals import numbers_of
 
 VERIFICATION_TOLERANCE = 1e-6
+_NO_EDITS = (
+    "it was edited, but that does not change the network: to open a branch, set its status in the "
+    "case, and add devices to p_demand and q_demand"
+)
+_NEW_LOADS = "solve after changing loads; add own injections to p_demand and q_demand"
 
 
 class Violation(NamedTuple):
     size: float
     where: str
+    remedy: str = ""
 
 
 class Examination(NamedTuple):
@@ -55,6 +66,8 @@ class Examiner:
     def __init__(self, block: OpfBlock, sense: float) -> None:
         self._block, self._sense = block, sense
         self._lifted: dict[str, Ints] = {}
+        self._claims = stand_ins(block)
+        self._restated: dict[str, dict[int, ConstraintData]] = {}
         self._users_own: list[ConstraintData | VarData] = []
 
     def examine(
@@ -66,7 +79,7 @@ class Examiner:
     ) -> Examination:
         """``network`` is the case with the demand that was served and the chosen settings."""
         block, spec = self._block, self._block.spec
-        all_checks = list(checks(network, spec.topo, point, spec.flow_limit))
+        all_checks = list(formulation_of(spec).checks(network, spec.topo, point, spec.flow_limit))
         if not self._lifted:
             self._find_changes(all_checks)
         tables = state_tables(network, spec, point, multipliers.prices())
@@ -84,16 +97,40 @@ class Examiner:
             violations += _worst_of(check, network)
             if check.name not in NEVER_LIFTED:
                 gain = multipliers.of_check(check)
-                add_multipliers(tables, check, gain, network)
+                gain[self._in_other_terms(check)] = np.nan
                 if list_binding:
                     binding += binding_in(check, -self._sense * gain, network)
-        violations += _derived_voltages(block, point)
+                if check.name == "voltage_limit":
+                    gain = gain + multipliers.of_voltage_bounds(check)
+                    side = 1.0 * is_near(check.value, check.upper) - is_near(
+                        check.value, check.lower
+                    )
+                    warnings += idle_voltage_bounds(block, check, side)
+                add_multipliers(tables, check, gain, network)
+        claims = []
+        if self._claims:
+            claims = list(_false_claims(self._claims, physical_values(spec, network, point)))
+        # An edited Expression is the cause of whatever else fails.
+        causes = [claim for claim in claims if claim.remedy and claim.size > VERIFICATION_TOLERANCE]
+        violations += claims
         for member in self._users_own:
             size, limit = assess(member, block, multipliers)
             violations += [Violation(size, f"'{member.name}'")] if size else []
             binding += [limit] if limit and list_binding else []
         binding.sort(key=lambda limit: (limit.kind != "user", -abs(np.nan_to_num(limit.dual))))
-        return Examination(tables, max(violations), binding, warnings)
+        worst = max(causes or violations)._replace(size=max(violations).size)
+        return Examination(tables, worst, binding, warnings)
+
+    def _in_other_terms(self, check: Check) -> list[int]:
+        """The limits that a user has replaced by ones on another quantity, with another dual."""
+        restated = self._restated.get(check.name, {})
+        levels = np.abs(values_of([constraint.body for constraint in restated.values()]))
+        expected = np.abs(check.value[list(restated)]) ** (1 + check.squared)
+        return [
+            k
+            for k, same in zip(restated, np.isclose(levels, expected, 1e-4), strict=True)
+            if not same
+        ]
 
     def _find_changes(self, all_checks: list[Check]) -> None:
         block, spec = self._block, self._block.spec
@@ -102,21 +139,26 @@ class Examiner:
             changed = changed_limits(block, spec, check)
             self._lifted[check.name] = np.array(list(changed), dtype=np.int64)
             members += changed.values()
+            self._restated[check.name] = {
+                k: c
+                for k, c in changed.items()
+                if c is not None and c.ctype is not Var and c.active
+            }
         members += users_components(block, spec, set(self._lifted))
         self._users_own = [member for member in members if member is not None]
 
 
-def _derived_voltages(block: OpfBlock, point: OperatingPoint) -> list[Violation]:
-    """A user's limit on the ECI model's ``vm`` or ``va`` holds only if they match the voltages."""
-    violations, rows = [], block.spec.bus_rows
-    for name, actual in (("vm", point.vm), ("va", point.va)):
-        if (variables := derived(block, name)) is not None:
-            members = list(variables.values())
-            errors = np.abs(np.array([v.value for v in members], dtype=float) - actual[rows])
-            errors[np.isnan(errors)] = np.inf
-            where = f"the definition of '{members[errors.argmax()].name}'"
-            violations.append(Violation(float(errors.max()), where))
-    return violations
+def _false_claims(
+    claims: dict[str, dict[int, VarData | ExpressionData]], actual: dict[str, Floats]
+) -> Iterator[Violation]:
+    """A user's limit on ``vm``, or on a flow, holds only if that is the network's."""
+    for name, members in claims.items():
+        listed = list(members.values())
+        errors = np.abs(numbers_of(listed) - actual[name][list(members)])
+        errors[np.isnan(errors)] = np.inf
+        worst = listed[errors.argmax()]
+        remedy = "" if worst.ctype is Var else _NO_EDITS
+        yield Violation(float(errors.max()), f"the definition of '{worst.name}'", remedy)
 
 
 def _worst_of(check: Check, network: Network) -> list[Violation]:
@@ -124,4 +166,5 @@ def _worst_of(check: Check, network: Network) -> list[Violation]:
         return []
     sizes = check.violations()
     element = element_name(network, check.table, check.rows[sizes.argmax()])
-    return [Violation(float(sizes.max()), f"the {check.quantity} of {element}")]
+    remedy = _NEW_LOADS if check.name in NEVER_LIFTED else ""
+    return [Violation(float(sizes.max()), f"the {check.quantity} of {element}", remedy)]

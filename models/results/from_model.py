@@ -166,7 +166,5 @@ def _verdict(
         status, message = "feasible", "feasible, but no solver is known to have found it optimal"
     if status in ("optimal", "feasible") and not worst.size < tolerance:
         message = f"verification failed: {worst.where} is violated by {worst.size:.3g} p.u."
-        if "balance" in worst.where:
-            message += " (solve after changing loads; add own injections to p_demand and q_demand)"
-        return "unverified", message
+        return "unverified", f"{message} ({worst.remedy})" if worst.remedy else message
     return status, message

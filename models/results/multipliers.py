@@ -9,12 +9,13 @@ from pyomo.core import Var
 from pyomo.core.base.component import ComponentData
 
 from eciopf.cases.network import Floats
-from eciopf.cases.network.admittance import Complexes
 from eciopf.models.formulation.block import OpfBlock
+from eciopf.models.formulation.components import spread
+from eciopf.models.formulation.forms import formulation_of
 from eciopf.models.formulation.spec import Spec
-from eciopf.models.results.state import spread
+from eciopf.models.results.edits import own_variable
 from eciopf.models.results.stationarity import Suffixes, fitting_duals, suffixes_of
-from eciopf.models.results.verification import Check, OperatingPoint
+from eciopf.models.verification import Check, OperatingPoint
 from eciopf.solvers.pyomo_internals import members_at, suffix_values
 
 Members = Sequence[ComponentData | None]
@@ -63,24 +64,28 @@ class Multipliers:
         """The objective's change for one more MW, and one more MVAr, of load at each bus."""
         block, spec = self._block, self._spec
 
-        def by_bus(real: str, imaginary: str) -> Complexes:
-            parts = (self.duals(self._members(name, block.buses)) for name in (real, imaginary))
-            first, second = (spread(p, spec.bus_rows, len(spec.network.bus), np.nan) for p in parts)
-            return first + 1j * second
+        def by_bus(name: str) -> Floats:
+            duals = self.duals(self._members(name, block.buses))
+            return spread(duals, spec.bus_rows, len(spec.network.bus), np.nan)
 
-        price = by_bus("p_balance", "q_balance")
-        if spec.formulation == "eci":
-            # More load S draws the current (S/V)*, so the current's duals are turned by V.
-            price = price + np.conj(by_bus("current_real", "current_imag") / self._point.voltage)
-        return -price.real / spec.network.base_mva, -price.imag / spec.network.base_mva
+        price = formulation_of(spec).prices(by_bus, self._point) / spec.network.base_mva
+        return price.real, price.imag
 
     def of_check(self, check: Check) -> Floats:
         """The gain from one more ``check.unit`` of room: above 0 at an upper limit, else below."""
         members = self._members(check.name, check.keys)
         is_variable = isinstance(self._block.component(check.name), Var)
         gain = -self._sense * (self.bound_duals if is_variable else self.duals)(members)
-        if check.name.startswith("flow_limit") and self._spec.flow_limit == "mw":
-            gain = np.abs(gain)
-        elif check.name.startswith(("flow_limit", "voltage_limit")):  # stated on the square
+        if check.squared:
             gain = gain * 2 * check.value
+        elif check.name.startswith("flow_limit"):  # a band on P
+            gain = np.abs(gain)
         return gain / check.factor
+
+    def of_voltage_bounds(self, check: Check) -> Floats:
+        """The same gain, from the bounds that a user has put on ``vm`` and ``vg2``."""
+        gain = np.zeros(len(check.keys))
+        for name, slope in (("vm", 1.0), ("vg2", 2 * check.value)):
+            if own_variable(self._block, name) is not None:
+                gain -= self._sense * slope * self.bound_duals(self._members(name, check.keys))
+        return gain

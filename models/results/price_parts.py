@@ -22,7 +22,7 @@ from eciopf.cases.network.loads import load_parts
 from eciopf.cases.network.topology import Mask, Topology
 from eciopf.models.results.binding import is_near
 from eciopf.models.results.solution_fields import Columns, SolutionFields
-from eciopf.models.results.verification import OperatingPoint
+from eciopf.models.verification import OperatingPoint
 
 _Solution = TypeVar("_Solution", bound=SolutionFields)
 

@@ -6,8 +6,7 @@ import math
 from dataclasses import replace
 
 import numpy as np
-from numpy.typing import ArrayLike
-from pyomo.core import Expression, Var
+from pyomo.core import Expression
 
 from eciopf.cases import CaseError, Network
 from eciopf.cases.network import Floats, Ints
@@ -15,57 +14,42 @@ from eciopf.cases.network.loads import fixed_generation_parts, load_factor, zip_
 from eciopf.cases.network.taps import with_taps
 from eciopf.cases.network.topology import bus_positions
 from eciopf.models.formulation.block import OpfBlock
-from eciopf.models.formulation.polar_voltages import present_voltages
+from eciopf.models.formulation.components import spread as spread
+from eciopf.models.formulation.components import values_of
+from eciopf.models.formulation.forms import formulation_of
 from eciopf.models.formulation.spec import Spec
-from eciopf.models.results.verification import OperatingPoint
-from eciopf.solvers.pyomo_internals import members_of, numbers_of
+from eciopf.models.verification import OperatingPoint
 
+# The results are read from these, so they have to be the ones that the equations hold.
 _READ_BACK = [
     *("buses", "pd", "qd", "p_demand", "q_demand", "pg", "qg", "tap", "shift", "shunt", "shed"),
-    *("dc_p_from", "dc_p_to", "dc_q_from", "dc_q_to"),
+    *("reactance", "dc_p_from", "dc_p_to", "dc_q_from", "dc_q_to"),
 ]
-_VOLTAGES = {"eci": ["e", "f"], "polar": ["vm", "va"]}
 
 
 def require_components(block: OpfBlock, spec: Spec) -> None:
-    names = _READ_BACK + _VOLTAGES[spec.formulation]
-    names += ["switch_real", "switch_imag"] if spec.topo.switches else []
-    names += ["reactance"] if spec.controls.reactances else []
-    for name in names:
+    """Refuse the edits that cannot reach the equations, which were written at the build."""
+    for name in (*_READ_BACK, *formulation_of(spec).network_variables):
+        if (declared := spec.components.get(name)) is None:
+            continue
         if block.component(name) is None:
             raise CaseError(f"'{name}' was deleted from '{block.name}', and the results need it")
-
-
-def spread(values: ArrayLike, rows: Ints, size: int, elsewhere: float = 0.0) -> Floats:
-    column = np.full(size, elsewhere)
-    column[rows] = np.array(values, dtype=float)
-    return column
-
-
-def _values(component: Var | Expression) -> Floats:
-    return numbers_of(members_of(component))
+        if block.component(name) is not declared:
+            raise CaseError(
+                f"'{name}' was replaced in '{block.name}', but the equations still hold the old "
+                "one: change its members instead"
+            )
+    rows = spec.bus_rows, spec.gen_rows, spec.branch_rows, spec.dcline_rows
+    for name, in_service in zip(("buses", "gens", "branches", "dclines"), rows, strict=True):
+        if name in spec.components and len(spec.components[name]) != len(in_service):
+            raise CaseError(
+                f"the Set '{name}' of '{block.name}' was edited, which does not change the "
+                "network: set the element's status in the case, and build the model again"
+            )
 
 
 def read_point(block: OpfBlock, spec: Spec) -> OperatingPoint:
-    network = spec.network
-
-    if spec.formulation == "polar":
-        vm, va = (
-            spread(_values(v), spec.bus_rows, len(network.bus), np.nan)
-            for v in (block.vm, block.va)
-        )
-    else:
-        vm, va = present_voltages(block, spec)
-    pg, qg = (spread(_values(v), spec.gen_rows, len(network.gen)) for v in (block.pg, block.qg))
-    dc_p_from, dc_q_from, dc_q_to = (
-        spread(_values(v), spec.dcline_rows, len(network.dcline))
-        for v in (block.dc_p_from, block.dc_q_from, block.dc_q_to)
-    )
-    point = OperatingPoint(vm, va, pg, qg, dc_p_from, dc_q_from, dc_q_to)
-    if not spec.topo.switches:
-        return point
-    current = _values(block.switch_real) + 1j * _values(block.switch_imag)
-    return point._replace(switch_current=current)
+    return formulation_of(spec).read_point(block)
 
 
 def network_as_solved(block: OpfBlock, spec: Spec) -> Network:
@@ -85,7 +69,7 @@ def network_as_solved(block: OpfBlock, spec: Spec) -> Network:
         return column
 
     def load(name: str, demand: Expression) -> Floats:
-        drawn = _values(demand)
+        drawn = values_of(demand)
         column = getattr(bus, name)
         current, impedance = fixed_generation_parts(bus, name)
         if np.any([*zip_shares(bus, name), current, impedance]):
@@ -96,9 +80,9 @@ def network_as_solved(block: OpfBlock, spec: Spec) -> Network:
         return changed(column, spec.bus_rows, drawn, base)
 
     pd, qd = load("pd", block.p_demand), load("qd", block.q_demand)
-    bs = changed(bus.bs, bus_positions(network, list(block.shunt)), _values(block.shunt), base)
+    bs = changed(bus.bs, bus_positions(network, list(block.shunt)), values_of(block.shunt), base)
     tap, shift = (
-        changed(column, [k - 1 for k in setting], _values(setting), factor)
+        changed(column, [k - 1 for k in setting], values_of(setting), factor)
         for column, setting, factor in (
             (branch.tap, block.tap, 1.0),
             (branch.shift, block.shift, 180 / math.pi),
@@ -107,7 +91,7 @@ def network_as_solved(block: OpfBlock, spec: Spec) -> Network:
     branch = replace(branch, shift=shift)
     if spec.controls.reactances:
         rows = [k - 1 for k in block.reactance]
-        branch.x = changed(branch.x, rows, _values(block.reactance), 1.0)
+        branch.x = changed(branch.x, rows, values_of(block.reactance), 1.0)
     solved = replace(network, bus=replace(bus, pd=pd, qd=qd, bs=bs), branch=branch)
     rows = [k - 1 for k in block.tap]
     return with_taps(solved, rows, tap[rows]) if rows else solved

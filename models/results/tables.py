@@ -17,13 +17,14 @@ from eciopf.cases.network.limits import capability_lines, ratings
 from eciopf.cases.network.loads import drawn_loads
 from eciopf.cases.network.topology import bus_positions
 from eciopf.models.formulation.block import OpfBlock
+from eciopf.models.formulation.components import spread
 from eciopf.models.formulation.controls import KINDS, Range, Setting
 from eciopf.models.formulation.costs import priced_outputs
 from eciopf.models.formulation.devices import own_demand
+from eciopf.models.formulation.forms import formulation_of
 from eciopf.models.formulation.spec import Spec
 from eciopf.models.results.solution_fields import Columns
-from eciopf.models.results.state import spread
-from eciopf.models.results.verification import Check, OperatingPoint, dc_delivery, limited_flows
+from eciopf.models.verification import Check, OperatingPoint, dc_delivery, limited_flows
 
 # The columns that take a check's multipliers, at its upper and at its lower limit.
 _MULTIPLIER_COLUMNS = {
@@ -43,8 +44,9 @@ def state_tables(
     network: Network, spec: Spec, point: OperatingPoint, prices: tuple[Floats, Floats]
 ) -> dict[str, Columns]:
     topo, base = spec.topo, network.base_mva
-    from_flow, to_flow = (base * flow for flow in point.flows(network, topo))
-    flow = base * np.maximum(*limited_flows(network, topo, point, spec.flow_limit))
+    flows = formulation_of(spec).flows(network, topo, point)
+    from_flow, to_flow = (base * flow for flow in flows)
+    flow = base * np.maximum(*limited_flows(network, topo, point, spec.flow_limit, flows))
     rating, load = ratings(network), drawn_loads(network.bus, point.vm)
 
     def ends(table: Branches | DcLines) -> Columns:

@@ -14,7 +14,7 @@ from pyomo.core.base.component import Component, ComponentData
 
 from eciopf.models.formulation.controls import KINDS
 from eciopf.models.formulation.spec import Spec, holds_opf
-from eciopf.models.results.verification import element_name
+from eciopf.models.verification import element_name
 
 _Index = TypeVar("_Index", bound=Hashable)
 _ATTRIBUTE = "_eciopf_words"

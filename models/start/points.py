@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 import numpy as np
-from numpy.typing import ArrayLike
-from pyomo.core import Var, value
+from pyomo.core import value
 
 from eciopf.cases.network import Floats
 from eciopf.cases.network.admittance import tap_ratios
@@ -12,13 +11,13 @@ from eciopf.cases.network.limits import voltage_limits
 from eciopf.cases.network.switches import balancing_currents
 from eciopf.cases.network.topology import Mask
 from eciopf.models.formulation.block import OpfBlock
-from eciopf.models.formulation.polar_voltages import derived
+from eciopf.models.formulation.components import assign
+from eciopf.models.formulation.forms import formulation_of
 from eciopf.models.formulation.spec import Spec, check_choice, spec_of
 from eciopf.models.results.state import read_point
-from eciopf.models.results.verification import power_mismatch
 from eciopf.models.start.fitted_voltages import fitted_voltages
-from eciopf.solvers.arrays import pick
-from eciopf.solvers.pyomo_internals import members_of, numbers_of, set_values
+from eciopf.models.verification import OperatingPoint, power_mismatch
+from eciopf.solvers.pyomo_internals import members_of, numbers_of
 
 STARTS = ("fitted", "flat", "file", "power_flow")
 # A limit of more than this many times the whole load says nothing of where a unit will run.
@@ -64,46 +63,27 @@ def set_start(block: OpfBlock, kind: str = "fitted") -> None:
 
         vm, va, pg, qg = base_case(spec)
 
-    vm, va = vm[spec.bus_rows], va[spec.bus_rows]
-    if spec.formulation == "polar":
-        _assign(block.vm, vm)
-        _assign(block.va, va)
-    else:
-        _assign(block.e, vm * np.cos(va))
-        _assign(block.f, vm * np.sin(va))
-        _assign(block.vg2, vm[np.isin(bus.id[spec.bus_rows], list(block.gen_buses))] ** 2)
-        for name, values in (("vm", vm), ("va", va)):
-            if (variables := derived(block, name)) is not None:
-                _assign(variables, values)
-    _assign(block.pg, pg[spec.gen_rows] / base)
-    _assign(block.qg, qg[spec.gen_rows] / base)
+    idle = np.zeros(len(network.dcline))
+    point = OperatingPoint(vm, va, pg / base, qg / base, idle, idle, idle)
+    formulation_of(spec).load_point(block, point)
     _start_devices(block, spec)
     if topo.switches:
         _start_switches(block, spec, balanced=kind != "flat")
 
 
-def _assign(variables: Var, values: ArrayLike) -> None:
-    members = members_of(variables)
-    free = np.flatnonzero([not variable.fixed for variable in members])
-    set_values(pick(members, free), np.asarray(values, dtype=float)[free])
-
-
 def _start_devices(block: OpfBlock, spec: Spec) -> None:
     network = spec.network
     shunts = dict(zip(network.bus.id.tolist(), network.bus.bs / network.base_mva, strict=True))
-    _assign(block.tap, tap_ratios(network)[[k - 1 for k in block.tap]])
-    _assign(block.shift, np.radians(network.branch.shift[[k - 1 for k in block.shift]]))
-    _assign(block.shunt, [shunts[bus] for bus in block.shunt])
+    assign(block.tap, tap_ratios(network)[[k - 1 for k in block.tap]])
+    assign(block.shift, np.radians(network.branch.shift[[k - 1 for k in block.shift]]))
+    assign(block.shunt, [shunts[bus] for bus in block.shunt])
     if spec.controls.reactances:
         # The file's reactance may be 0, or across 0 from the range, where there is no admittance.
         given = network.branch.x[[k - 1 for k in block.reactance]]
-        _assign(
-            block.reactance, np.clip(given, *np.transpose([*spec.controls.reactances.values()]))
-        )
-    for variables in (block.shed, block.dc_p_from, block.dc_q_from, block.dc_q_to):
-        _assign(variables, np.zeros(len(variables)))
+        assign(block.reactance, np.clip(given, *np.transpose([*spec.controls.reactances.values()])))
+    assign(block.shed, np.zeros(len(block.shed)))
     if network.gencost is not None:
-        _assign(block.piecewise_cost, np.zeros(len(block.piecewise_cost)))
+        assign(block.piecewise_cost, np.zeros(len(block.piecewise_cost)))
         for (name, index, _), segment in block.cost_segment.items():
             height = block.piecewise_cost[name, index]
             height.value += max(0.0, segment.lb - value(segment.body))
@@ -118,8 +98,8 @@ def _start_switches(block: OpfBlock, spec: Spec, balanced: bool) -> None:
         with np.errstate(all="ignore"):
             surplus = np.conj(power_mismatch(network, topo, point) / point.voltage)
         current = balancing_currents(network, topo, np.where(np.isfinite(surplus), surplus, 0))
-    _assign(block.switch_real, current.real)
-    _assign(block.switch_imag, current.imag)
+    assign(block.switch_real, current.real)
+    assign(block.switch_imag, current.imag)
 
 
 def _within_reach(lower: Floats, upper: Floats, load: float) -> tuple[Floats, Floats]:

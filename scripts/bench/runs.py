@@ -120,7 +120,7 @@ def run_peer(planned: Run, log: Path, time_limit: float, line: Lifeline, baselin
 
 def verified(found: dict[str, Any], network: Network) -> dict[str, Any]:
     """A peer's answer with its violation, and no longer optimal if that is too large."""
-    from eciopf.models.results.verification import OperatingPoint, checks
+    from eciopf.models.verification import OperatingPoint, checks
 
     vm, va, pg, qg = (np.array(found[k], dtype=float, ndmin=1) for k in ("vm", "va", "pg", "qg"))
     topo, base, idle = topology(network), network.base_mva, np.zeros(len(network.dcline))

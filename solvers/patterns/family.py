@@ -134,7 +134,7 @@ def are_as_declared(
     pending = pyomo_internals.PendingConstraint, pyomo_internals.PendingExpression
     found = [
         member is not None
-        and member.active
+        and getattr(member, "active", True)
         and (
             member.family is declared
             if type(member) in pending

@@ -26,6 +26,8 @@ from eciopf.cases.network.switches import switch_matrices
 from eciopf.cases.network.topology import Mask, Topology
 
 FLOW_UNITS = {"mva": "MVA", "mw": "MW", "current": "MVA at 1 p.u."}
+# The checks that are physics, and no limit that could be relaxed.
+EQUATIONS = ("p_balance", "q_balance", "power_factor", "switch_law_real", "switch_law_imag")
 _NO_FLOW = 1e-5  # p.u.
 
 
@@ -55,7 +57,7 @@ class Check:
     """lower ≤ value ≤ upper at some rows of a table, in p.u. or radians.
 
     ``name`` is the model's component for it, and ``keys`` are that component's indices.
-    ``factor`` converts to ``unit``.
+    ``factor`` converts to ``unit``. ``squared`` says that the model states the limit on the square.
     """
 
     name: str
@@ -68,6 +70,7 @@ class Check:
     upper: Floats
     unit: str
     factor: float
+    squared: bool = False
 
     def violations(self) -> Floats:
         """A value that is not a number violates everything."""
@@ -125,10 +128,14 @@ def dc_line_warnings(network: Network, topo: Topology, point: OperatingPoint) ->
 
 
 def limited_flows(
-    network: Network, topo: Topology, point: OperatingPoint, kind: str
+    network: Network,
+    topo: Topology,
+    point: OperatingPoint,
+    kind: str,
+    flows: tuple[Complexes, Complexes] | None = None,
 ) -> list[Floats]:
-    """What the rating limits, at the from and at the to end of each branch."""
-    flows = point.flows(network, topo)
+    """What the rating limits, at both ends of each branch. ``flows`` default to the AC ones."""
+    flows = point.flows(network, topo) if flows is None else flows
     if kind == "mw":
         return [np.abs(flow.real) for flow in flows]
     on_current = limits_current(network, kind)
@@ -159,15 +166,15 @@ def checks(
         unit: str,
         *columns: Floats | float,
         only: Mask | bool = True,
+        squared: bool = False,
     ) -> Check:
         """``columns`` are the value in p.u., and its two limits in ``unit``."""
         rows = np.flatnonzero(on[table] & only)
         keys = (bus.id[rows] if table == "bus" else rows + 1).tolist()
         factor = {"p.u.": 1.0, "°": 180 / np.pi}.get(unit, base)
         value, lower, upper = (np.broadcast_to(c, on[table].shape)[rows] for c in columns)
-        return Check(
-            name, quantity, table, rows, keys, value, lower / factor, upper / factor, unit, factor
-        )
+        limits = lower / factor, upper / factor
+        return Check(name, quantity, table, rows, keys, value, *limits, unit, factor, squared)
 
     mismatch = power_mismatch(network, topo, point)
     yield check("p_balance", "active power balance", "bus", "MW", mismatch.real, 0.0, 0.0)
@@ -183,14 +190,18 @@ def checks(
     yield check(
         "reference_angle", "reference angle", "bus", "°", offset, 0.0, 0.0, only=is_reference
     )
-    yield check("voltage_limit", "voltage", "bus", "p.u.", point.vm, *voltage_limits(network))
+    yield check(
+        "voltage_limit", "voltage", "bus", "p.u.", point.vm, *voltage_limits(network), squared=True
+    )
 
     rating, unit = ratings(network), FLOW_UNITS[flow_limit]
     for end, flow in zip(
         ("from", "to"), limited_flows(network, topo, point, flow_limit), strict=True
     ):
         names = f"flow_limit_{end}", f"flow at the {end} end", "branch", unit
-        yield check(*names, flow, -np.inf, rating, only=np.isfinite(rating))
+        yield check(
+            *names, flow, -np.inf, rating, only=np.isfinite(rating), squared=flow_limit != "mw"
+        )
     lower, upper, centre = angle_windows(network)
     angle = centre + _wrapped(point.va[topo.from_bus] - point.va[topo.to_bus] - centre)
     limited = np.isfinite(lower) | np.isfinite(upper)

@@ -3,17 +3,21 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from types import MappingProxyType
 
 import numpy as np
 from pyomo.core import Var, sqrt
 
 from eciopf.cases.network import Floats, Ints
-from eciopf.cases.network.admittance import bus_admittance
+from eciopf.cases.network.admittance import Complexes, bus_admittance
 from eciopf.cases.network.topology import bus_positions
 from eciopf.models.formulation.block import OpfBlock
 from eciopf.models.formulation.branches import End, branch_ends, controlled_branches
-from eciopf.models.formulation.components import members
+from eciopf.models.formulation.components import assign, members
+from eciopf.models.formulation.defined_variables import defined_variable
 from eciopf.models.formulation.devices import follow_voltage, supply
+from eciopf.models.formulation.forms.ac import AcFormulation
+from eciopf.models.formulation.forms.polar_voltages import angles, magnitudes, present_voltages
 from eciopf.models.formulation.limits import (
     declare_angle_limits,
     declare_flow_limits,
@@ -26,8 +30,10 @@ from eciopf.models.formulation.phasors import (
     reactive_power,
     squared_magnitude,
 )
+from eciopf.models.formulation.protocol import Decoupling, DualsByBus
 from eciopf.models.formulation.spec import Spec, supplied_buses
 from eciopf.models.formulation.switches import declare_switches
+from eciopf.models.verification import OperatingPoint
 from eciopf.solvers.patterns.columns import Column, replaced, sum_by
 from eciopf.solvers.patterns.family import constraints_over, expressions_over
 
@@ -43,7 +49,7 @@ def branch_current(end: End, v: Phasor) -> Phasor:
     return near.times(Phasor(end.g, end.b)).plus(far.times(Phasor(end.g_far, end.b_far)))
 
 
-def declare_eci_network(block: OpfBlock, spec: Spec) -> None:
+def _declare_network(block: OpfBlock, spec: Spec) -> None:
     block.e = Var(block.buses)  # (1)
     block.f = Var(block.buses)
     block.vg2 = Var(block.gen_buses)  # the generator voltage |V_G|², a control
@@ -125,3 +131,40 @@ def _declare_references(block: OpfBlock, spec: Spec, v: Phasor) -> None:
     turned = v.at(spec.bus_places(rows)).times(np.exp(-1j * np.radians(spec.network.bus.va[rows])))
     block.reference_angle = constraints_over(spec.bus_ids(rows), turned.imag == 0)
     block.reference_direction = constraints_over(spec.bus_ids(rows), turned.real >= 0)
+
+
+class Eci(AcFormulation):
+    network_variables = ("e", "f", "vg2", "switch_real", "switch_imag")
+    on_demand = MappingProxyType({"vm": magnitudes, "va": angles})
+    decoupling = Decoupling(
+        active=("f", "current_real"),
+        voltage=("e", "current_imag", "vg2", "gen_voltage"),
+        susceptances=(
+            *(("current_real", "f", -1.0), ("p_balance", "f", -1.0)),
+            *(("current_imag", "e", 1.0), ("q_balance", "e", -1.0)),
+        ),
+        frames=(("e", "f"), ("current_real", "current_imag")),
+        diagonals=(("gen_voltage", "e", 2.0),),
+    )
+
+    def declare_network(self, block: OpfBlock, spec: Spec) -> None:
+        _declare_network(block, spec)
+
+    def read_voltages(self, block: OpfBlock) -> tuple[Floats, Floats]:
+        return present_voltages(block, block.spec)
+
+    def load_voltages(self, block: OpfBlock, vm: Floats, va: Floats) -> None:
+        assign(block.e, vm * np.cos(va))
+        assign(block.f, vm * np.sin(va))
+        assign(block.vg2, vm[supplied_buses(block.spec.topo)[block.spec.bus_rows]] ** 2)
+        for name, values in (("vm", vm), ("va", va)):
+            if (variables := defined_variable(block, name)) is not None:
+                assign(variables, values)
+
+    def prices(self, duals: DualsByBus, point: OperatingPoint) -> Complexes:
+        """More load S draws the current (S/V)*, so the duals of the currents are turned by V."""
+        of_currents = duals("current_real") + 1j * duals("current_imag")
+        return super().prices(duals, point) - np.conj(of_currents / point.voltage)
+
+
+ECI = Eci()

@@ -6,20 +6,27 @@ so each is a check on the other.
 
 from __future__ import annotations
 
+from collections.abc import Callable, Mapping
+from types import MappingProxyType
+
 import numpy as np
 from pyomo.core import NonNegativeReals, Var
+from pyomo.core.base.component import Component
 
+from eciopf.cases.network import Floats
 from eciopf.cases.network.topology import bus_positions
 from eciopf.models.formulation.block import OpfBlock
 from eciopf.models.formulation.branches import End, branch_ends
-from eciopf.models.formulation.components import members, plus_at
+from eciopf.models.formulation.components import assign, members, plus_at, spread, values_of
 from eciopf.models.formulation.devices import follow_voltage, supply
+from eciopf.models.formulation.forms.ac import AcFormulation
 from eciopf.models.formulation.limits import (
     declare_angle_limits,
     declare_flow_limits,
     declare_voltage_limits,
 )
 from eciopf.models.formulation.phasors import Phasor, active_power, reactive_power
+from eciopf.models.formulation.protocol import Decoupling
 from eciopf.models.formulation.spec import Spec
 from eciopf.models.formulation.switches import SwitchCurrents, declare_switches
 from eciopf.solvers.patterns.columns import Column, cos, sin, sum_by
@@ -36,7 +43,7 @@ def branch_power(end: End, vm: Column, va: Column) -> tuple[Column, Column]:
     )
 
 
-def declare_polar_network(block: OpfBlock, spec: Spec) -> None:
+def _declare_network(block: OpfBlock, spec: Spec) -> None:
     block.vm = Var(block.buses, within=NonNegativeReals)
     block.va = Var(block.buses)
     vm, va = members(block.vm), members(block.va)
@@ -99,3 +106,28 @@ def _shunt_and_load_powers(block: OpfBlock, spec: Spec, vm2: Column) -> tuple[Co
     p = plus_at(members(block.p_demand), np.flatnonzero(g), (g * vm2)[g != 0])
     q = plus_at(members(block.q_demand), np.flatnonzero(b), (-b * vm2)[b != 0])
     return p, plus_at(q, controlled, -members(block.shunt) * vm2[controlled])
+
+
+class Polar(AcFormulation):
+    network_variables = ("vm", "va", "switch_real", "switch_imag")
+    on_demand: Mapping[str, Callable[[OpfBlock], Component]] = MappingProxyType({})
+    decoupling = Decoupling(
+        active=("va",),
+        voltage=("vm",),
+        susceptances=(("p_balance", "va", -1.0), ("q_balance", "vm", -1.0)),
+    )
+
+    def declare_network(self, block: OpfBlock, spec: Spec) -> None:
+        _declare_network(block, spec)
+
+    def read_voltages(self, block: OpfBlock) -> tuple[Floats, Floats]:
+        rows, size = block.spec.bus_rows, len(block.spec.network.bus)
+        vm, va = (spread(values_of(v), rows, size, np.nan) for v in (block.vm, block.va))
+        return vm, va
+
+    def load_voltages(self, block: OpfBlock, vm: Floats, va: Floats) -> None:
+        assign(block.vm, vm)
+        assign(block.va, va)
+
+
+POLAR = Polar()

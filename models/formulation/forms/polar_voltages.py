@@ -7,28 +7,27 @@ start at the block's present voltages, so they can also be asked for after a sol
 from __future__ import annotations
 
 import math
+from functools import partial
 
 import numpy as np
-from pyomo.core import NonNegativeReals, Var
+from pyomo.core import NonNegativeReals, Reals
 from scipy import sparse
 
 from eciopf.cases.network import Floats
 from eciopf.cases.network.limits import angle_windows
 from eciopf.models.formulation.block import OpfBlock
-from eciopf.models.formulation.components import members
-from eciopf.models.formulation.on_demand import offer
+from eciopf.models.formulation.components import members, values_of
+from eciopf.models.formulation.defined_variables import DefinedVariable
 from eciopf.models.formulation.phasors import Phasor, angle_of
 from eciopf.models.formulation.spec import Spec
-from eciopf.solvers.patterns.columns import Relation
-from eciopf.solvers.patterns.family import constraints_over, declared_in
-from eciopf.solvers.pyomo_internals import members_of, numbers_of
+from eciopf.solvers.patterns.columns import Column, Relation
 
 
 def present_voltages(block: OpfBlock, spec: Spec) -> tuple[Floats, Floats]:
     """|V| and θ by bus row, from the values of ``e`` and ``f``; NaN at a removed bus."""
     e, f = np.full((2, len(spec.network.bus)), np.nan)
     for column, variables in ((e, block.e), (f, block.f)):
-        column[spec.bus_rows] = numbers_of(members_of(variables))
+        column[spec.bus_rows] = values_of(variables)
     return np.hypot(e, f), unwrapped_angles(np.arctan2(f, e), spec)
 
 
@@ -54,41 +53,24 @@ def unwrapped_angles(va: Floats, spec: Spec) -> Floats:
     return va + math.tau * total[:count]
 
 
-def derived(block: OpfBlock, name: str) -> Var | None:
-    """The ECI block's "vm" or "va", if it is in use and is not a user's own of that name."""
-    return block.component(name) if f"{name}_definition" in block.spec.declared else None
+def magnitudes(block: OpfBlock) -> DefinedVariable:
+    def definition(vm: Column, _: Floats) -> Relation:
+        return vm**2 - members(block.vm2) == 0
+
+    present = partial(_present, block, 0, otherwise=1.0)
+    return DefinedVariable(block, "vm", NonNegativeReals, present, definition)
 
 
-def _magnitudes(block: OpfBlock) -> Var:
-    vm = _started(Var(block.buses, within=NonNegativeReals), block, 0, otherwise=1.0)
-    _define(block, "vm", members(vm) ** 2 - members(block.vm2) == 0)
-    return vm
-
-
-def _angles(block: OpfBlock) -> Var:
+def angles(block: OpfBlock) -> DefinedVariable:
     """Rectangular voltages leave whole turns open, so θ is within half a turn of its start."""
-    va = _started(Var(block.buses), block, 1, otherwise=0.0)
-    start = np.array([variable.value for variable in va.values()])
-    angle = angle_of(Phasor(members(block.e), members(block.f)), members(block.vm2), start)
-    _define(block, "va", members(va) - angle == 0)
-    return va
+
+    def definition(va: Column, start: Floats) -> Relation:
+        v = Phasor(members(block.e), members(block.f))
+        return va - angle_of(v, members(block.vm2), start) == 0
+
+    return DefinedVariable(block, "va", Reals, partial(_present, block, 1, 0.0), definition)
 
 
-def _started(variables: Var, block: OpfBlock, part: int, otherwise: float) -> Var:
-    variables.construct()
-    present = present_voltages(block, block.spec)[part][block.spec.bus_rows]
-    for variable, number in zip(variables.values(), present.tolist(), strict=True):
-        variable.set_value(number if math.isfinite(number) else otherwise)
-    return variables
-
-
-def _define(block: OpfBlock, name: str, relation: Relation) -> None:
-    name = f"{name}_definition"
-    if name in block.spec.declared:  # left from a variable that the user has deleted
-        block.del_component(name)
-    block.add_component(name, constraints_over(block.buses, relation))
-    block.spec.declared[name] = declared_in(block.component(name))
-
-
-offer("vm", _magnitudes)
-offer("va", _angles)
+def _present(block: OpfBlock, part: int, otherwise: float) -> Floats:
+    values = present_voltages(block, block.spec)[part][block.spec.bus_rows]
+    return np.where(np.isfinite(values), values, otherwise)

@@ -3,16 +3,14 @@
 from __future__ import annotations
 
 import contextlib
-import json
-import os
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import asdict
 from itertools import product
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import Any
 
 from eciopf.cases import CaseError
-from eciopf.cases.files import reporting
+from eciopf.scripts.bench.harness import Records, open_records
 from eciopf.scripts.bench.peers import PEERS
 from eciopf.scripts.bench.runs import NOT_RUN, Run, median_run
 from eciopf.scripts.bench.selection import Case, by_size
@@ -28,23 +26,14 @@ def _key(run: Run) -> tuple[str, str, int]:
 class Journal:
     """A line of JSON for each event. The last line about a run holds."""
 
-    def __init__(self, path: Path, file: BinaryIO) -> None:
-        self._path, self._file = path, file
+    def __init__(self, records: Records) -> None:
+        self._records = records
         self._runs: dict[tuple[str, str, int], Run] = {}
         self.settings: dict[str, Any] = {}
         self.versions: dict[str, str] = {}
         self.missing: dict[str, str] = {}
         self.commands: list[str] = []
-        file.seek(0)
-        *lines, torn = file.read().split(b"\n")
-        for number, line in enumerate(lines, 1):
-            try:
-                self._apply(json.loads(line))
-            except (ValueError, TypeError, KeyError):
-                raise CaseError(f"{path}, line {number}: not a benchmark record") from None
-        if not b'{"kind"'.startswith(torn[:7]):
-            raise CaseError(f"{path}, line {len(lines) + 1}: not a benchmark record")
-        file.truncate(file.tell() - len(torn))  # a write that a crash cut short
+        records.read(self._apply)
 
     @property
     def runs(self) -> list[Run]:
@@ -95,14 +84,12 @@ class Journal:
         self._append(*({"kind": "run", "run": asdict(run)} for run in runs))
 
     def _refusal(self, difference: str) -> CaseError:
-        return CaseError(f"{self._path.parent} was measured with {difference}: use another --out")
+        return CaseError(
+            f"{self._records.path.parent} was measured with {difference}: use another --out"
+        )
 
     def _append(self, *events: dict[str, Any]) -> None:
-        lines = [json.dumps(event, allow_nan=False) + "\n" for event in events]
-        with reporting(self._path, "write"):
-            self._file.write("".join(lines).encode())
-            self._file.flush()
-            os.fsync(self._file.fileno())
+        self._records.append(*events)
         for event in events:
             self._apply(event)
 
@@ -125,17 +112,5 @@ class Journal:
 @contextlib.contextmanager
 def open_journal(folder: Path) -> Iterator[Journal]:
     """The journal of a new or an earlier benchmark, locked against a second one."""
-    import fcntl
-
-    path = folder / RECORDS
-    with reporting(folder, "write"):
-        if folder.exists() and not path.exists() and (folder.is_file() or any(folder.iterdir())):
-            raise CaseError(f"--out {folder} holds something other than a benchmark")
-        folder.mkdir(parents=True, exist_ok=True)
-        file = path.open("a+b")
-    with file:
-        try:
-            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError:
-            raise CaseError(f"another benchmark is running in {folder}") from None
-        yield Journal(path, file)
+    with open_records(folder / RECORDS) as records:
+        yield Journal(records)

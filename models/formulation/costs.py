@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 
 from pyomo.core import Expression, Var, quicksum
 from pyomo.core.expr.numeric_expr import SumExpression
@@ -37,19 +37,12 @@ def polynomial_cost(coefficients: list[float], power: Term, base: float) -> Iter
 def declare_cost(block: OpfBlock, spec: Spec) -> None:
     """``cost`` in $/h. A piecewise curve is a variable that lies above each segment's line."""
     base = spec.network.base_mva
-    terms: list[Term] = []
-    curves = {}
-    for name, index, costs, row in priced_outputs(spec):
-        power = block.component(name)[index]
-        if costs.model[row] == POLYNOMIAL:
-            terms += polynomial_cost(polynomial(costs, row), power, base)
-        elif len(lines := segments(costs, row)) == 1:
-            terms += polynomial_cost(list(lines[0]), power, base)
-        else:
-            curves[name, index] = power, lines
-
-    # Dividing by the steepest slope gives the variable the size of a power in p.u.
-    units = {key: base * max(abs(s) for s, _ in lines) for key, (_, lines) in curves.items()}
+    curves = {
+        (name, index): (block.component(name)[index], lines)
+        for name, index, costs, row in priced_outputs(spec)
+        if costs.model[row] != POLYNOMIAL and len(lines := segments(costs, row)) > 1
+    }
+    units = {key: _height_unit(lines, base) for key, (_, lines) in curves.items()}
     scaled = {
         key: [(slope * base / units[key], intercept / units[key]) for slope, intercept in lines]
         for key, (_, lines) in curves.items()
@@ -62,12 +55,35 @@ def declare_cost(block: OpfBlock, spec: Spec) -> None:
             for number, (slope, intercept) in enumerate(scaled[key], start=1)
         }
     )
-    terms += (unit * height[key] for key, unit in units.items())
+    block.cost = Expression(expr=cost_expression(block, spec, {}))
+
+
+def _height_unit(lines: Sequence[tuple[float, float]], base: float) -> float:
+    """Dividing by the steepest slope gives a piecewise cost the size of a power in p.u."""
+    return base * max(abs(slope) for slope, _ in lines)
+
+
+def cost_expression(block: OpfBlock, spec: Spec, factors: Mapping[int, Term]) -> Term:
+    """The sum that ``cost`` stands for, with a factor on the P curve of these generators."""
+    base = spec.network.base_mva
+    terms: list[Term] = []
+    for name, index, costs, row in priced_outputs(spec):
+        power = block.component(name)[index]
+        own: Iterable[Term]
+        if costs.model[row] == POLYNOMIAL:
+            own = polynomial_cost(polynomial(costs, row), power, base)
+        elif len(lines := segments(costs, row)) == 1:
+            own = polynomial_cost(list(lines[0]), power, base)
+        else:
+            own = [_height_unit(lines, base) * block.piecewise_cost[name, index]]
+        terms += (
+            (factors[index] * term for term in own) if name == "pg" and index in factors else own
+        )
     terms += (
         price * base * own_demand(block, spec, "pd", bus) * block.shed[bus]
         for bus, price in spec.controls.shedding.items()
     )
-    block.cost = Expression(expr=quicksum(terms))
+    return quicksum(terms)
 
 
 def declare_losses(block: OpfBlock, spec: Spec) -> None:

@@ -3,6 +3,7 @@
 It needs no Pyomo, and imports no other package of eciopf.
 """
 
+from importlib import import_module
 from typing import TYPE_CHECKING
 
 from eciopf.cases.catalog import available_cases
@@ -10,20 +11,33 @@ from eciopf.cases.errors import CaseError
 from eciopf.cases.loading import load_case, pandapower_keys
 from eciopf.cases.network import Network
 
-# The writers are imported when they are first asked for, so that a plain solve starts sooner.
+# These are imported when they are first asked for, so that a plain solve starts sooner.
+_LATE = {"save_case": "saving"} | dict.fromkeys(
+    ("LabelledMatrix", "bus_admittance", "lodf", "ptdf"), "matrices"
+)
 if TYPE_CHECKING:
+    from eciopf.cases.matrices import LabelledMatrix, bus_admittance, lodf, ptdf
     from eciopf.cases.saving import save_case
 else:
 
     def __getattr__(name: str) -> object:
-        if name != "save_case":
+        if name not in _LATE:
             raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-        from eciopf.cases.saving import save_case
-
-        return save_case
+        return getattr(import_module(f"{__name__}.{_LATE[name]}"), name)
 
     def __dir__() -> list[str]:
-        return [*globals(), "save_case"]
+        return [*globals(), *_LATE]
 
 
-__all__ = ["CaseError", "Network", "available_cases", "load_case", "pandapower_keys", "save_case"]
+__all__ = [
+    "CaseError",
+    "LabelledMatrix",
+    "Network",
+    "available_cases",
+    "bus_admittance",
+    "load_case",
+    "lodf",
+    "pandapower_keys",
+    "ptdf",
+    "save_case",
+]

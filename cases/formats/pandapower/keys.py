@@ -9,6 +9,8 @@ from eciopf.cases.network.labels import labels
 
 # The extra field that marks such a network. It holds the purpose that the net was read for.
 PURPOSE_FIELD = "pandapower_purpose"
+# How the warning of controllers ends that a power flow with controls follows.
+CONTROLS_NOTE = "acts only in a power flow with --controls"
 
 
 def element_keys(network: Network) -> dict[str, dict[int, int]]:

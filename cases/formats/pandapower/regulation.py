@@ -11,6 +11,7 @@ from pandapower.pypower import idx_brch, idx_bus
 
 from eciopf.cases.formats.pandapower.conversion import Conversion
 from eciopf.cases.formats.pandapower.json_files import SavedObject
+from eciopf.cases.formats.pandapower.keys import CONTROLS_NOTE
 from eciopf.cases.formats.pandapower.working_copy import marked, named, numbers, texts
 from eciopf.cases.network import Floats
 
@@ -107,7 +108,7 @@ class Regulation:
             (followed if is_read else others).append(controllers.index[position])
         if self._conversion.purpose == "opf":
             followed, others = [], sorted(followed + others)
-        notes = (others, "is not run"), (followed, "acts only in a power flow with --controls")
+        notes = (others, "is not run"), (followed, CONTROLS_NOTE)
         return [f"{named('controller', indices)} {text}" for indices, text in notes if indices]
 
     def _add_controller(self, controller: SavedObject) -> bool:

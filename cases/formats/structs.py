@@ -22,10 +22,12 @@ from eciopf.cases.network.columns import (
     COST_COLUMNS,
     COST_TABLES,
     LAYOUTS,
+    OPTIONAL_FIELDS,
+    optional_fields,
     table_from_matrix,
+    take_optional_columns,
     to_matrix,
 )
-from eciopf.cases.network.optional import OPTIONAL_FIELDS, optional_fields, take_optional_columns
 from eciopf.cases.network.origin import Origin
 from eciopf.cases.network.validation import Purpose, validate
 

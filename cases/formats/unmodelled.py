@@ -6,8 +6,8 @@ from collections.abc import Mapping
 
 from eciopf.cases.errors import quoted
 from eciopf.cases.network import Network
+from eciopf.cases.network.columns import OPTIONAL_FIELDS
 from eciopf.cases.network.labels import LABEL_FIELDS, LOAD_TABLE, row_count
-from eciopf.cases.network.optional import OPTIONAL_FIELDS
 
 _EXTENSIONS = {
     "user linear constraints": "A l u",

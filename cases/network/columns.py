@@ -3,13 +3,22 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Mapping, MutableMapping
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from eciopf.cases.network.tables import Branches, Buses, Costs, DcLines, Floats, Generators, Table
+from eciopf.cases.network.tables import (
+    Branches,
+    Buses,
+    Costs,
+    DcLines,
+    Floats,
+    Generators,
+    Network,
+    Table,
+)
 
 AnyTable = TypeVar("AnyTable", bound=Table)
 
@@ -67,6 +76,12 @@ LAYOUTS = {
         required=17,
         integers=("from_bus", "to_bus"),
     ),
+}
+# The field of a struct that holds each optional column, with that table and column.
+OPTIONAL_FIELDS = {
+    f"{table}_{column}": (table, column)
+    for table, layout in LAYOUTS.items()
+    for column in layout.table.optional_names()
 }
 COST_TABLES = ("gencost", "dclinecost")
 COST_COLUMNS = _names("MODEL STARTUP SHUTDOWN NCOST")
@@ -148,3 +163,24 @@ def with_results(table: AnyTable, columns: Mapping[str, ArrayLike]) -> AnyTable:
     elif columns or result_width(updated):
         updated.extra = np.hstack([results, own])
     return updated
+
+
+def take_optional_columns(tables: Mapping[str, Table], fields: MutableMapping[str, object]) -> None:
+    """Move the optional columns out of ``fields``, onto their tables. ``validate`` checks them."""
+    for field in OPTIONAL_FIELDS.keys() & fields.keys():
+        name, column = OPTIONAL_FIELDS[field]
+        values = np.atleast_2d(np.asarray(fields.pop(field), dtype=object))
+        if column != "bs_levels" and 1 in values.shape:
+            values = values.ravel()
+        if values.size:
+            setattr(tables[name], column, values)
+
+
+def optional_fields(network: Network) -> dict[str, Floats]:
+    """The optional columns that are set, as matrices with a row for each row of their table."""
+    return {
+        f"{name}_{column}": np.array(values, dtype=np.float64).reshape(len(values), -1)
+        for name in LAYOUTS
+        for column, values in getattr(network, name).optional_columns().items()
+        if len(values)
+    }

@@ -2,30 +2,19 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+
 import numpy as np
 
+from eciopf import models
 from eciopf.cases.files import PathLike, atomic_write
 from eciopf.cases.formats.xlsx import new_workbook
-from eciopf.models import PowerFlow, Solution
-from eciopf.models.studies.schedule.result import Schedule
-from eciopf.models.studies.security.result import SecureSolution
 from eciopf.scripts.output import RESULTS_MARK, check_workbook_path
-from eciopf.scripts.workbook.outages import security_sheets
-from eciopf.scripts.workbook.periods import schedule_sheets
-from eciopf.scripts.workbook.sheets import add_sheet
+from eciopf.scripts.workbook.sheets import Sheet, add_sheet
 from eciopf.scripts.workbook.solution import power_flow_sheets, solution_sheets
 
-_SHEETS = {
-    Solution: solution_sheets,
-    PowerFlow: power_flow_sheets,
-    SecureSolution: security_sheets,
-    Schedule: schedule_sheets,
-}
 
-
-def write_workbook(
-    result: Solution | PowerFlow | SecureSolution | Schedule, path: PathLike
-) -> None:
+def write_workbook(result: object, path: PathLike) -> None:
     """Write a result as an Excel workbook. That of a failed solve has its summary and remedies.
 
     Args:
@@ -38,14 +27,29 @@ def write_workbook(
         ImportError: openpyxl is not installed.
         TypeError: ``result`` is not such a result.
     """
-    sheets = next((make for kind, make in _SHEETS.items() if isinstance(result, kind)), None)
-    if sheets is None:
-        raise TypeError(f"write_workbook needs a result, not a {type(result).__name__}")
+    sheets = _sheets(result)
     check_workbook_path(path)
     with (
         np.errstate(all="ignore"),
         atomic_write(path) as temporary,
         new_workbook(temporary, RESULTS_MARK) as workbook,
     ):
-        for sheet in sheets(result):
+        for sheet in sheets:
             add_sheet(workbook, sheet)
+
+
+def _sheets(result: object) -> Iterator[Sheet]:
+    """A study's modules are imported only for its own result."""
+    if isinstance(result, models.Solution):
+        return solution_sheets(result)
+    if isinstance(result, models.PowerFlow):
+        return power_flow_sheets(result)
+    if isinstance(result, models.Schedule):
+        from eciopf.scripts.workbook.periods import schedule_sheets
+
+        return schedule_sheets(result)
+    if isinstance(result, models.SecureSolution):
+        from eciopf.scripts.workbook.outages import security_sheets
+
+        return security_sheets(result)
+    raise TypeError(f"write_workbook needs a result, not a {type(result).__name__}")

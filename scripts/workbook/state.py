@@ -85,12 +85,7 @@ class StateSheets:
             Column("Vmax", upper, "p.u.", 4),
             Column("Net load", bus["pd"], "MW", 3),
             Column("Net load", bus["qd"], "MVAr", 3),
-            Column(
-                "Fixed generation in the net load",
-                fixed if fixed.any() else fixed * np.nan,
-                "MW",
-                3,
-            ),
+            Column("Fixed generation", np.where(fixed != 0, fixed, np.nan), "MW", 3),
             Column("Generation", np.bincount(at, gen["pg"], len(network.bus)), "MW", 3),
             Column("Generation", np.bincount(at, gen["qg"], len(network.bus)), "MVAr", 3),
             self._price("Price", _column(bus, "lmp_p")),

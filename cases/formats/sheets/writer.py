@@ -12,8 +12,7 @@ from eciopf.cases.formats.mfile.writer import assignments
 from eciopf.cases.formats.sheets.names import BASE_KEYS, INFO, OTHER_FIELDS, key_of, standard_name
 from eciopf.cases.formats.unmodelled import NAME_LISTS
 from eciopf.cases.network import PIECEWISE, Floats
-from eciopf.cases.network.columns import COST_COLUMNS, COST_TABLES
-from eciopf.cases.network.optional import OPTIONAL_FIELDS
+from eciopf.cases.network.columns import COST_COLUMNS, COST_TABLES, OPTIONAL_FIELDS
 
 Grid = list[list[str | float]]  # a header row, then the rows of values
 

@@ -10,7 +10,8 @@ import numpy as np
 from eciopf.cases.formats.outages.outage import Outage
 from eciopf.models.formulation.controls import Controls
 from eciopf.models.formulation.spec import make_spec
-from eciopf.models.results.binding import NEVER_LIFTED, BindingLimit, binding_in
+from eciopf.models.results.binding import BindingLimit, binding_in
+from eciopf.models.results.edits import NEVER_LIFTED
 from eciopf.models.results.price_parts import price_parts, reference_rows
 from eciopf.models.results.solution import Solution
 from eciopf.models.results.tables import add_multipliers, state_tables, total_cost

@@ -11,6 +11,7 @@ from eciopf.cases import Network
 from eciopf.cases.files import PathLike, read_text
 from eciopf.models.formulation.block import Customize, OpfModel
 from eciopf.models.opf import build_opf
+from eciopf.models.solver_choice import SolverLike
 from eciopf.models.studies.customize_file import customizer
 from eciopf.solvers.version import VERSION
 
@@ -31,15 +32,13 @@ def changes_of(customize: Customize | PathLike | None) -> Source | Customize | N
 
 @dataclass(frozen=True, eq=False)
 class Job:
-    """``reusable`` says that new loads in a built model equal a model built with those loads."""
+    """``token`` tells one job from another on a worker that serves several."""
 
     network: Network
     model_arguments: dict[str, Any]
-    solver: str
+    solver: SolverLike
     options: dict[str, Any]
     changes: Source | Customize | None
-    reusable: bool = True
-    columns: dict[str, list[str]] = field(default_factory=dict)
     version: str = VERSION
     token: str = field(default_factory=lambda: uuid.uuid4().hex)
 

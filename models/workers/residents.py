@@ -9,7 +9,7 @@ from functools import cache, partial
 from typing import TypeVar, cast
 
 from eciopf.cases import CaseError
-from eciopf.models.solver_choice import make_solver
+from eciopf.models.solver_choice import make_solver, solver_name
 from eciopf.models.workers.job import Job
 from eciopf.solvers.version import VERSION
 
@@ -27,7 +27,7 @@ def resident(job: Job, token: str, make: Callable[[], _Resident]) -> Iterator[_R
     if job.version != VERSION:
         raise CaseError(f"a worker has eciopf {VERSION}, the client {job.version}")
     kept: dict[str, object] = vars(_own).setdefault("kept", {})
-    with _turn, _one_blas_thread(job.solver)():
+    with _turn, _one_blas_thread(solver_name(job.solver) == "ipopt")():
         found = kept.pop(token) if token in kept else make()
         kept[token] = found  # the last is the one most recently used
         if len(kept) > _MOST_RESIDENTS:
@@ -41,9 +41,11 @@ def evict(token: str) -> None:
 
 
 @cache
-def _one_blas_thread(solver: str) -> Callable[[], AbstractContextManager[object]]:
+def _one_blas_thread(with_ipopt: bool) -> Callable[[], AbstractContextManager[object]]:
     """Workers fill the cores already, so threads of BLAS would only fight over them."""
-    make_solver(solver).available()  # loads its libraries, and with them their BLAS
+    make_solver(
+        "ipopt" if with_ipopt else "pcipa"
+    ).available()  # loads its libraries, and with them their BLAS
     try:
         from threadpoolctl import ThreadpoolController
     except ImportError:

@@ -8,7 +8,7 @@ import sys
 from eciopf.cases import CaseError
 from eciopf.models.studies.batch.folder import SUMMARY
 from eciopf.models.studies.batch.running import run_batch
-from eciopf.models.studies.batch.scenarios import DEFAULT_SPREAD
+from eciopf.models.studies.batch.sampling import DEFAULT_OUTAGE_PROBABILITY, DEFAULT_SPREAD
 from eciopf.models.workers.dispatch import BatchUnfinished
 from eciopf.scripts.arguments import (
     CASE_HELP,
@@ -21,6 +21,19 @@ from eciopf.scripts.arguments import (
 )
 from eciopf.scripts.exit_codes import NOT_SOLVED, SOLVED
 from eciopf.scripts.output import warn
+
+_DRAWS = {
+    "spread": "factors on the loads, for the system and for each bus, are uniform from 1-F to 1+F "
+    f"(default {DEFAULT_SPREAD})",
+    "q_spread": "a further such factor on each bus's reactive load",
+    "cost_spread": "such a factor on each unit's cost curve",
+    "availability_spread": "a factor from 1-F to 1 on each unit's Pmax",
+    "outage_probability": f"that a scenario has an outage (default {DEFAULT_OUTAGE_PROBABILITY})",
+}
+
+
+def _flag(name: str) -> str:
+    return f"--{name.replace('_', '-')}"
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -36,20 +49,20 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument("-q", "--quiet", action="store_true", help="show no progress bar")
     scenarios = parser.add_argument_group("scenarios")
-    kind = scenarios.add_mutually_exclusive_group(required=True)
-    kind.add_argument(
-        "--loads", metavar="FILE", help="a table with scenario, and scale and/or pd:BUS, qd:BUS"
-    )
-    kind.add_argument("--outages", action="store_true", help="take out each branch in turn")
-    kind.add_argument("--sample", type=int, metavar="N", help="draw N random load scenarios")
-    scenarios.add_argument("--seed", type=int, metavar="S", help="of the sample (default 0)")
     scenarios.add_argument(
-        "--spread",
-        type=float,
-        metavar="F",
-        help="the sample's factors, for the system and for each bus, are uniform from 1-F to 1+F "
-        f"(default {DEFAULT_SPREAD})",
+        "--loads", metavar="FILE", help="a table of changes: scenario, and scale, pd:BUS and so on"
     )
+    scenarios.add_argument(
+        "--outages",
+        action="store_true",
+        help="take out each branch in turn; with --sample, at random",
+    )
+    scenarios.add_argument("--unit-outages", action="store_true", help="the same for generators")
+    scenarios.add_argument("--sample", type=int, metavar="N", help="draw N random scenarios")
+    sample = parser.add_argument_group("what a sample draws")
+    sample.add_argument("--seed", type=int, metavar="S", help="of the sample (default 0)")
+    for name, purpose in _DRAWS.items():
+        sample.add_argument(_flag(name), type=float, metavar="F", help=purpose)
     add_worker_arguments(parser, "one for each core")
     add_model_arguments(parser)
     add_solver_arguments(parser)
@@ -68,18 +81,22 @@ def run(arguments: argparse.Namespace) -> int:
         CaseError: An input is not valid, or the folder cannot be used.
     """
     sampling = {
-        name: value
-        for name in ("seed", "spread")
-        if (value := getattr(arguments, name)) is not None
+        name: value for name in ("seed", *_DRAWS) if (value := getattr(arguments, name)) is not None
     }
     if sampling and arguments.sample is None:
-        raise CaseError(f"--{next(iter(sampling))} applies to --sample only")
+        raise CaseError(f"{_flag(next(iter(sampling)))} applies to --sample only")
+    has_others = arguments.outages or arguments.unit_outages or arguments.sample is not None
+    if (arguments.loads is not None) == has_others:
+        raise CaseError(
+            "give either --loads, or one or more of --sample, --outages and --unit-outages"
+        )
     try:
         result = run_batch(
             case_of(arguments),
             arguments.out,
             loads=arguments.loads,
             outages=arguments.outages,
+            unit_outages=arguments.unit_outages,
             sample=arguments.sample,
             workers=arguments.workers,
             scheduler=arguments.scheduler,

@@ -242,6 +242,8 @@ class SheetTable:
         """An empty cell is NaN, which is how pandas writes one."""
         self.unread.discard(position)
         cells = self._cells(position)
+        if name in self.results or _UNUSED.fullmatch(name):
+            cells = ["" if cell == UNSAVED else cell for cell in cells]
         values, faults = {}, {}
         for cell in set(cells):
             try:

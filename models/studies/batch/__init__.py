@@ -1,4 +1,4 @@
-"""Many load scenarios or outages, in parallel, with results that survive a crash.
+"""Many scenarios of one case, solved in parallel into a folder that survives a crash.
 
-``running`` is the way in. It may import all rooms of ``models`` outside ``studies``.
+``running`` is the way in, and ``stored_inputs`` the way back from a folder to a scenario's case.
 """

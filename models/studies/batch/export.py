@@ -9,9 +9,12 @@ from typing import Any
 
 import numpy as np
 
+from eciopf.cases import CaseError
+from eciopf.cases.errors import quoted
 from eciopf.cases.extras import require
 from eciopf.cases.files import atomic_write
 from eciopf.cases.formats.tabular.cells import text_cell
+from eciopf.cases.network import Floats
 from eciopf.models.results.solution_fields import Columns
 from eciopf.models.studies.batch.outcome import Outcome
 from eciopf.models.studies.batch.scenarios import Scenarios
@@ -38,35 +41,74 @@ def write_table(path: Path, names: list[str], keys: Columns, values: Columns) ->
         kind = arrow.from_numpy_dtype(flat.dtype)
         return arrow.Array.from_buffers(kind, len(flat), [None, arrow.py_buffer(flat)])
 
-    elements = len(next(iter(keys.values())))
-    encoded = [name.encode() for name in names]
-    lengths = np.repeat(list(map(len, encoded)), elements)
-    ends = np.append(0, lengths).cumsum().astype(np.int32)
-    text = b"".join(name * elements for name in encoded)
-    buffers = [None, arrow.py_buffer(ends), arrow.py_buffer(text)]
-    columns = {"scenario": arrow.Array.from_buffers(arrow.string(), len(ends) - 1, buffers)}
-    columns |= {name: numbers(np.tile(key, len(names))) for name, key in keys.items()}
+    def texts(words: Iterable[str], each: int, rounds: int) -> Any:
+        encoded = [word.encode() for word in words]
+        lengths = np.tile(np.repeat(list(map(len, encoded)), each), rounds)
+        ends = np.append(0, lengths).cumsum().astype(np.int32)
+        text = b"".join(word * each for word in encoded) * rounds
+        buffers = [None, arrow.py_buffer(ends), arrow.py_buffer(text)]
+        return arrow.Array.from_buffers(arrow.string(), len(ends) - 1, buffers)
+
+    columns = {"scenario": texts(names, len(next(iter(keys.values()))), 1)}
+    for name, key in keys.items():
+        is_text = key.dtype == object
+        columns[name] = texts(key, 1, len(names)) if is_text else numbers(np.tile(key, len(names)))
     columns |= {name: numbers(matrix) for name, matrix in values.items()}
+    # A column that every scenario repeats is small as a dictionary.
+    repeated = [name for name, matrix in values.items() if _repeats(matrix)]
     table = arrow.Table.from_arrays(
         list(columns.values()), list(columns), metadata={"eciopf_batch_format": str(FORMAT)}
     )
     with atomic_write(path) as temporary, open(temporary, "wb") as file:
         parquet.write_table(
-            table, file, use_dictionary=["scenario", *keys], write_page_checksum=True
+            table, file, use_dictionary=["scenario", *keys, *repeated], write_page_checksum=True
         )
+
+
+def _repeats(matrix: Floats) -> bool:
+    return len(matrix) > 1 and np.isclose(matrix[0], matrix[1], 0, 0, equal_nan=True).mean() > 0.9
+
+
+def part_file(folder: Path, table: str, part: int) -> Path:
+    return folder / f"{table}.parquet" / f"part-{part:08d}.parquet"
+
+
+def _read(path: Path, columns: list[str] | None = None) -> Any:
+    arrow, parquet = import_arrow()
+    try:
+        with open(path, "rb") as file:
+            part = parquet.ParquetFile(
+                file, page_checksum_verification=True, read_dictionary=["scenario"]
+            )
+            return part.read(columns, use_threads=False)
+    except (OSError, ValueError, KeyError, arrow.ArrowException) as error:
+        raise CaseError(
+            f"{path} is missing or damaged: repeat the command that made its folder"
+        ) from error
+
+
+def scenarios_in(path: Path) -> frozenset[str]:
+    return frozenset(_read(path, ["scenario"])["scenario"].unique().to_pylist())
+
+
+def read_part(path: Path, scenario: str) -> Columns:
+    """One scenario's rows of a part."""
+    table = _read(path)
+    names = table["scenario"].combine_chunks()
+    listed = names.dictionary.to_pylist()
+    if scenario not in listed:
+        raise CaseError(f"{path} lacks {quoted(scenario)}: repeat the command that made its folder")
+    rows = names.indices.to_numpy() == listed.index(scenario)
+    return {name: table[name].to_numpy()[rows] for name in table.column_names[1:]}
 
 
 def is_whole(path: Path, rows: int, columns: list[str]) -> bool:
     """Whether a part can be read to its end, and has the rows and the columns that it should."""
-    arrow, parquet = import_arrow()
     try:
-        with open(path, "rb") as file:
-            table = parquet.ParquetFile(file, page_checksum_verification=True).read(
-                use_threads=False
-            )
-        return table.num_rows == rows and table.column_names == columns
-    except (OSError, ValueError, arrow.ArrowException):
+        table = _read(path)
+    except CaseError:
         return False
+    return bool(table.num_rows == rows and table.column_names == columns)
 
 
 def write_summary(path: Path, scenarios: Scenarios, outcomes: Iterable[Outcome]) -> None:

@@ -9,27 +9,42 @@ from __future__ import annotations
 
 import json
 import os
-from collections.abc import Iterator
+import shutil
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from eciopf.cases import CaseError
+from eciopf.cases import CaseError, save_case
 from eciopf.cases.files import PathLike, atomic_write, check_writable, reporting
-from eciopf.models.results.solution_fields import PRICE_PARTS
-from eciopf.models.studies.batch.export import FORMAT, is_whole, write_summary, write_table
+from eciopf.models.studies.batch.export import (
+    FORMAT,
+    is_whole,
+    part_file,
+    write_summary,
+    write_table,
+)
+from eciopf.models.studies.batch.identity import same_sums
 from eciopf.models.studies.batch.journal import Journal
 from eciopf.models.studies.batch.outcome import Outcome
-from eciopf.models.studies.batch.preflight import Prepared, same_sums
-from eciopf.models.studies.batch.scenarios import Scenario, Scenarios
+from eciopf.models.studies.batch.preflight import Prepared
+from eciopf.models.studies.batch.scenario import Scenario
+from eciopf.models.studies.batch.scenarios import Scenarios
+from eciopf.models.studies.batch.stored_inputs import CASE, ELEMENTS, input_tables
 
 MANIFEST, JOURNAL, SUMMARY = "batch.json", "journal.sqlite", "summary.csv"
 _JOURNAL_FILES = (JOURNAL, f"{JOURNAL}-wal", f"{JOURNAL}-journal")
 _TEMPORARY = ".eciopf-"
 _VALUES_IN_A_PART = 2**20
 _SMALLEST_PART, _LARGEST_PART = 8, 1024
-_DIFFERENCES = {"case": "case data", "changes": "--with", "options": "solver options"}
+_LATER_INPUTS = ("elements", "voltage_bands")  # older folders do not record them
+_DIFFERENCES = {
+    "case": "case data",
+    "elements": "case data",
+    "changes": "--with",
+    "options": "solver options",
+}
 
 
 class Folder:
@@ -41,14 +56,17 @@ class Folder:
     def __init__(self, path: PathLike, prepared: Prepared, scenarios: Scenarios) -> None:
         check_writable(path, folder=True)
         self.path, self._scenarios = Path(path), scenarios
-        self._keys, self.columns = prepared.keys, prepared.job.columns
+        self._network, self.columns = prepared.plan.job.network, prepared.plan.columns
+        self._inputs = {
+            name: list(table) for name, table in input_tables(self._network, scenarios[0]).items()
+        }
+        self._keys = prepared.keys | {name: prepared.keys[ELEMENTS[name]] for name in self._inputs}
         self._sizes = {table: len(next(iter(keys.values()))) for table, keys in self._keys.items()}
-        self._tables = [*self.columns, "loads"]
         fitting = _VALUES_IN_A_PART // self._width
         self._manifest: dict[str, Any] = {
             "format": FORMAT,
-            "made_by": f"eciopf {prepared.job.version}",
-            "case": prepared.job.network.name,
+            "made_by": f"eciopf {prepared.plan.job.version}",
+            "case": self._network.name,
             "scenarios": len(scenarios),
             "complete": False,
             "inputs": prepared.inputs | {"scenarios": scenarios.identity},
@@ -72,11 +90,12 @@ class Folder:
             text = (self.path / MANIFEST).read_bytes() if MANIFEST in names else b""
         try:
             theirs = json.loads(text)
-            # A batch that was begun without the parts of the prices goes on without them.
-            plain = [c for c in self.columns["bus"] if c not in (*PRICE_PARTS, "loss_factor")]
-            if theirs["columns"] == self.columns | {"bus": plain}:
-                self.columns = self._manifest["columns"] = theirs["columns"]
-            is_known = theirs["format"] == FORMAT and theirs["columns"] == self.columns
+            # A batch that was begun with fewer columns goes on with those.
+            begun_with = {table: list(names) for table, names in dict(theirs["columns"]).items()}
+            is_known = theirs["format"] == FORMAT and all(
+                set(names) <= set(self.columns.get(table, ()))
+                for table, names in begun_with.items()
+            )
             inputs, sums, size = dict(theirs["inputs"]), theirs["model_sums"], theirs["part_size"]
         except (ValueError, KeyError, TypeError):
             if MANIFEST in names and JOURNAL in names:
@@ -87,18 +106,25 @@ class Folder:
             raise CaseError(
                 f"{self.path} is not empty, and holds no batch: choose a new or an empty folder"
             ) from None
-        other = [
-            name for name, ours in self._manifest["inputs"].items() if inputs.get(name) != ours
-        ]
+        recorded = {
+            name: ours
+            for name, ours in self._manifest["inputs"].items()
+            if name not in _LATER_INPUTS or name in inputs
+        }
+        other = [name for name, ours in recorded.items() if inputs.get(name) != ours]
         if not other and not same_sums(sums, self._manifest["model_sums"]):
             other = ["changes"]
         if other or not is_known:
-            what = ", ".join(_DIFFERENCES.get(name, name) for name in other) or "eciopf's version"
+            what = (
+                ", ".join(dict.fromkeys(_DIFFERENCES.get(name, name) for name in other))
+                or "eciopf's version"
+            )
             raise CaseError(
                 f"{self.path} was made from other inputs (what differs: {what}): "
                 "repeat the command that made it, or choose another folder"
             )
         self._manifest["part_size"] = size
+        self.columns = self._manifest["columns"] = begun_with
         return True
 
     def __enter__(self) -> Folder:
@@ -117,27 +143,33 @@ class Folder:
         # Asked again under the lock: another run may have come and gone.
         if not self._check_owner() and self._journal.counts():
             raise CaseError(f"{self.path} has lost its {MANIFEST}: choose another folder")
-        for part in sorted(self._journal.exported()):
-            if lost := [self._file(t, part) for t in self._tables if not self._is_whole(t, part)]:
-                self.damaged += filter(Path.exists, lost)
-                self._journal.forget(part, self._span(part))
         self._write_manifest()
-        for folder in (self.path, *(self._file(table, 0).parent for table in self._tables)):
-            folder.mkdir(exist_ok=True)
+        folders = [self._file(table, 0).parent for table in (*self.columns, *self._inputs)]
+        for folder in (self.path, *folders):
+            folder.mkdir(exist_ok=True, parents=True)
             for leftover in folder.glob(f"{_TEMPORARY}*"):
                 leftover.unlink()
+        self._write_case()
+        for part in sorted(self._journal.exported()):
+            if lost := [self._file(t, part) for t in self.columns if not self._is_whole(t, part)]:
+                self.damaged += filter(Path.exists, lost)
+                self._journal.forget(part, self._span(part))
+                self._write_manifest()
+            elif not all(self._is_whole(table, part) for table in self._inputs):
+                self._export_inputs(part, self._span(part))
+
+    def _write_case(self) -> None:
+        case = self.path / CASE
+        for leftover in case.parent.glob(f"{_TEMPORARY}*"):
+            shutil.rmtree(leftover)
+        if not case.exists():
+            save_case(self._network, case)
 
     def _is_whole(self, table: str, part: int) -> bool:
         span = self._span(part)
-        if table == "loads":
-            scenarios, elements, columns = len(span), "bus", ["pd", "qd"]
-        else:
-            scenarios = self._journal.count_optimal(span)
-            elements, columns = table, self.columns[table]
-        rows, keys = scenarios * self._sizes[elements], self._keys[elements]
-        return is_whole(
-            self._file(table, part), rows, list(dict.fromkeys(["scenario", *keys, *columns]))
-        )
+        scenarios = len(span) if table in self._inputs else self._journal.count_optimal(span)
+        columns = ["scenario", *self._keys[table], *(self.columns | self._inputs)[table]]
+        return is_whole(self._file(table, part), scenarios * self._sizes[table], columns)
 
     def __exit__(self, *exception: object) -> None:
         """However the run ends, the files show every scenario that is solved."""
@@ -163,19 +195,21 @@ class Folder:
         return range(part * size, min((part + 1) * size, len(self._scenarios)))
 
     def _file(self, table: str, part: int) -> Path:
-        return self.path / f"{table}.parquet" / f"part-{part:08d}.parquet"
+        return part_file(self.path, table, part)
 
     def counts(self) -> dict[str, int]:
         return self._journal.counts()
 
     def unsolved(self) -> Iterator[Scenario]:
-        """Part by part, each in the order of its total load: near neighbours start best."""
+        """Part by part, so that neighbours share a model and have nearly the same total load."""
         size = self._manifest["part_size"]
         for part, _ in enumerate(range(0, len(self._scenarios), size)):
             span = self._span(part)
             positions = sorted(set(span) - set(self._journal.solved(span)))
             scenarios = map(self._scenarios.__getitem__, positions)
-            yield from sorted(scenarios, key=lambda s: (-1) ** part * s.loads[0].sum())
+            yield from sorted(
+                scenarios, key=lambda s: (s.switching, (-1) ** part * s.loads[0].sum())
+            )
 
     def add(self, outcomes: list[Outcome]) -> None:
         self._journal.add(outcomes)
@@ -194,9 +228,13 @@ class Folder:
             for column in columns:
                 values[column] = matrix[:, start : (start := start + self._sizes[table])]
             write_table(self._file(table, part), names, self._keys[table], values)
-        loads = np.array([scenarios[position].loads for position in solved])
-        values = {"pd": loads[:, 0], "qd": loads[:, 1]}
-        names = list(map(scenarios.name, solved))
-        write_table(self._file("loads", part), names, self._keys["bus"], values)
+        self._export_inputs(part, solved)
         if len(solved) == len(span):
             self._journal.mark_exported(part, span)
+
+    def _export_inputs(self, part: int, positions: Sequence[int]) -> None:
+        names = list(map(self._scenarios.name, positions))
+        inputs = [input_tables(self._network, self._scenarios[k]) for k in positions]
+        for table, columns in self._inputs.items():
+            values = {c: np.array([of[table][c] for of in inputs], dtype=float) for c in columns}
+            write_table(self._file(table, part), names, self._keys[table], values)

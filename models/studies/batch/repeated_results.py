@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import Any, NamedTuple
 
 import numpy as np
+from pyomo.core.base.constraint import ConstraintData
 
 from eciopf.cases import Network
 from eciopf.cases.network import Floats, Ints
@@ -16,15 +17,17 @@ from eciopf.models.results.price_parts import price_parts
 from eciopf.models.results.solution_fields import Columns
 from eciopf.models.results.state import network_as_solved, read_point
 from eciopf.models.results.verification import OperatingPoint
-from eciopf.models.studies.batch.scenarios import with_loads
 from eciopf.solvers.autodiff.nlp import CompiledNLP
 from eciopf.solvers.result import Result
 
 
 class Reading(NamedTuple):
+    """``duals`` are those of the user's own constraints."""
+
     tables: dict[str, Columns]
     network: Network
     max_violation: float
+    duals: Floats
 
 
 class _Places:
@@ -66,30 +69,32 @@ class _ResultMultipliers(Multipliers):
 
 
 class Reader:
-    """The tables and the verification of ``read_solution``, for one set of loads after another."""
+    """The tables and the verification of ``read_solution``, for one scenario after another."""
 
-    def __init__(self, nlp: CompiledNLP) -> None:
+    def __init__(self, nlp: CompiledNLP, constraints: list[ConstraintData]) -> None:
+        self.nlp = nlp
         self._model = model = nlp.pyomo_model()
         self._sense, self._variables = nlp.sense, nlp.get_pyomo_variables()
         self._places = _Places(nlp)
+        self._constraints = self._places.of(constraints)
         self._examiner = Examiner(model, nlp.sense)
         self._loss_price = loss_price(nlp.get_pyomo_objective(), model)
         self._has_devices = any(vars(model.spec.controls).values()) or any(
-            demand[bus].expr is not load[bus]
-            for demand, load in ((model.p_demand, model.pd), (model.q_demand, model.qd))
+            demand[bus].expr is not model.component(f"{part}d")[bus]
+            for part in "pq"
+            if (demand := model.component(f"{part}_demand")) is not None
             for bus in model.buses
         )
 
-    def read(self, result: Result, loads: Floats) -> Reading:
+    def read(self, result: Result) -> Reading:
         model, spec = self._model, self._model.spec
         for variable, value in zip(self._variables, result.x.tolist(), strict=True):
             variable.set_value(value, skip_validation=True)
         point = read_point(model, spec)
-        network = (
-            network_as_solved(model, spec) if self._has_devices else with_loads(spec.network, loads)
-        )
+        network = network_as_solved(model, spec) if self._has_devices else spec.network
         multipliers = _ResultMultipliers(model, point, self._sense, result, self._places)
         found = self._examiner.examine(network, point, multipliers, list_binding=False)
         prices = found.tables["bus"]["lmp_p"]
         found.tables["bus"] |= price_parts(network, spec.topo, point, prices, self._loss_price)
-        return Reading(found.tables, network, found.worst.size)
+        duals = np.where(self._constraints < 0, np.nan, multipliers.duals(self._constraints))
+        return Reading(found.tables, network, found.worst.size, duals)

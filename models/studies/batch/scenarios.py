@@ -2,40 +2,26 @@
 
 from __future__ import annotations
 
+import hashlib
+import tempfile
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple
 
 import numpy as np
 
-from eciopf.cases import CaseError, Network
-from eciopf.cases.network import Floats
-from eciopf.cases.network.topology import in_service
-
-DEFAULT_SPREAD = 0.1
-
-
-class Scenario(NamedTuple):
-    """``loads`` is Pd over Qd by bus row, in MW and MVAr; ``outage`` is a 0-based branch row."""
-
-    position: int
-    loads: Floats
-    outage: int | None = None
-
-
-def case_loads(network: Network) -> Floats:
-    return np.array([network.bus.pd, network.bus.qd], dtype=float)
-
-
-def with_loads(network: Network, loads: Floats) -> Network:
-    return replace(network, bus=replace(network.bus, pd=loads[0], qd=loads[1]))
+from eciopf.cases import Network
+from eciopf.cases.files import reporting
+from eciopf.cases.formats.tabular import TableLike
+from eciopf.models.studies.batch.outages import Outages
+from eciopf.models.studies.batch.scenario import Scenario, load_columns, loads_of
+from eciopf.models.studies.changes import Changes, ChangesTable
 
 
 class Scenarios(ABC):
     """``identity`` is plain data that differs whenever the scenarios do."""
 
-    identity: dict[str, Any]
+    identity: dict[str, object]
     detail_names: tuple[str, ...] = ()
     warnings: Sequence[str] = ()
 
@@ -45,10 +31,10 @@ class Scenarios(ABC):
     @abstractmethod
     def __getitem__(self, position: int) -> Scenario: ...
 
-    def name(self, position: int) -> str:
-        return f"sample_{position + 1}"
+    @abstractmethod
+    def name(self, position: int) -> str: ...
 
-    def details(self, position: int) -> list[int]:
+    def details(self, position: int) -> list[int | None]:
         """The scenario's own columns of the summary, as ``detail_names`` lists them."""
         return []
 
@@ -56,52 +42,70 @@ class Scenarios(ABC):
         """Release what holds the scenarios."""
 
 
-class Sample(Scenarios):
-    """Each load times a factor for the system and one for its bus, both uniform in 1 ± spread."""
+class EachOutage(Scenarios):
+    """Each outage in turn, at the case's own loads."""
 
-    def __init__(self, network: Network, count: int, seed: int, spread: float) -> None:
-        if not 1 <= count < 2**63:
-            raise CaseError(f"the sample needs 1 or more scenarios, not {count}")
-        if seed < 0:
-            raise CaseError(f"the seed must be 0 or more, not {seed}")
-        if not 0 <= spread <= 1:
-            raise CaseError(f"the spread must lie between 0 and 1 (0.1 is ±10 %), not {spread}")
-        self._loads, self._count = case_loads(network), int(count)
-        self._seed, self._spread = int(seed), float(spread)
-        self.identity = {"sample": self._count, "seed": self._seed, "spread": self._spread}
+    def __init__(self, network: Network, outages: Outages) -> None:
+        self._outages, self._loads = outages, loads_of(network.bus)
+        self.detail_names = outages.columns
+        self.identity = {"outages": len(outages.listed)}
+        if "gen" in outages.columns:
+            self.identity["columns"] = list(outages.columns)
 
     def __len__(self) -> int:
-        return self._count
+        return len(self._outages.listed)
 
     def __getitem__(self, position: int) -> Scenario:
-        # NumPy promises that a bit generator's stream never changes, but not a distribution's.
-        source = np.random.PCG64(np.random.SeedSequence(self._seed, spawn_key=(position,)))
-        uniform = (source.random_raw(1 + self._loads.shape[1]) >> np.uint64(11)) * 2.0**-53
-        factors = 1 + self._spread * (2 * uniform - 1)
-        return Scenario(position, self._loads * (factors[0] * factors[1:]))
-
-
-class Outages(Scenarios):
-    """Each branch that is in service, taken out alone."""
-
-    detail_names = ("branch", "from", "to")
-
-    def __init__(self, network: Network) -> None:
-        self._branch, self._loads = network.branch, case_loads(network)
-        self._rows = np.flatnonzero(in_service(network).branch).tolist()
-        if not self._rows:
-            raise CaseError(f"{network.name} has no branch in service to take out")
-        self.identity = {"outages": len(self._rows)}
-
-    def __len__(self) -> int:
-        return len(self._rows)
-
-    def __getitem__(self, position: int) -> Scenario:
-        return Scenario(position, self._loads, self._rows[position])
+        return Scenario(
+            position, self._loads, self._outages.changes(self._outages.listed[position])
+        )
 
     def name(self, position: int) -> str:
-        return f"branch_{self._rows[position] + 1}"
+        return self._outages.listed[position].name
 
-    def details(self, position: int) -> list[int]:
-        row = self._rows[position]
-        return [row + 1, int(self._branch.from_bus[row]), int(self._branch.to_bus[row])]
+    def details(self, position: int) -> list[int | None]:
+        return self._outages.details(self._outages.listed[position])
+
+
+class TableRows(Scenarios):
+    """The rows of a table of changes. All are checked first, and their numbers wait on disk."""
+
+    def __init__(self, network: Network, source: TableLike) -> None:
+        self._network, self._table = network, ChangesTable(network, source, "scenario")
+        table = self._table.table
+        self._names: list[str] = []
+        self._row_bytes = 8 * len(table.number_headings)
+        digest = hashlib.sha256(repr(table.number_headings).encode())
+        with reporting(tempfile.gettempdir(), "write"):
+            self._spool = tempfile.TemporaryFile()  # noqa: SIM115
+            try:
+                for name, values, _ in self._table.rows():
+                    self._names.append(name)
+                    self._spool.write(values.tobytes())
+                    digest.update(repr(name).encode() + values.tobytes())
+                self._spool.flush()
+            except BaseException:
+                self.close()
+                raise
+        self.identity = {"loads": len(self._names), "sha256": digest.hexdigest()}
+        if network.bus.optional("pg_fixed").any() or network.bus.optional("qg_fixed").any():
+            # A folder whose table also changed the fixed generation must not be continued.
+            self.identity["changes"] = "demand"
+        self.warnings = table.warnings
+        table.close()
+
+    def __len__(self) -> int:
+        return len(self._names)
+
+    def __getitem__(self, position: int) -> Scenario:
+        self._spool.seek(position * self._row_bytes)
+        changes = self._table.changes(np.frombuffer(self._spool.read(self._row_bytes)))
+        bus = Changes(changes.demand, changes.single_loads).applied_to(self._network).bus
+        loads = loads_of(bus, load_columns(self._network.bus))
+        return Scenario(position, loads, replace(changes, demand=None, single_loads=None))
+
+    def name(self, position: int) -> str:
+        return self._names[position]
+
+    def close(self) -> None:
+        self._spool.close()

@@ -321,6 +321,7 @@ def test_the_benchmark_prints_its_table(monkeypatch, capsys):
 
     monkeypatch.setattr("sys.argv", ["", "--case=case9", "--scenarios=3", "--repeats=1"])
     benchmark.main()
-    rows = [line.split("|") for line in capsys.readouterr().out.splitlines()[4:]]
-    assert [int(row[6]) for row in rows] == [3] * 5
-    assert max(float(row[7]) for row in rows) < 1e-5
+    lines = capsys.readouterr().out.splitlines()
+    rows = [line.split("|") for line in lines if line.startswith("|")][2:]
+    assert [int(row[-3]) for row in rows] == [3] * 5
+    assert max(float(row[-2]) for row in rows) < 1e-5

@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 from eciopf.cases import CaseError, load_case
-from eciopf.models.studies.batch.loads_file import LoadsFile
+from eciopf.models.studies.batch.scenarios import TableRows
 
 NETWORK = load_case(Path(__file__).parents[3] / "data" / "islands.m")
 PLAIN = "scenario,scale,pd:5,qd:4\nnight,0.5,12.25,-3\nday,1.125,1200,0\n"
@@ -16,7 +16,7 @@ PLAIN = "scenario,scale,pd:5,qd:4\nnight,0.5,12.25,-3\nday,1.125,1200,0\n"
 def read(tmp_path, content):
     path = tmp_path / "loads.csv"
     path.write_bytes(content if isinstance(content, bytes) else content.encode())
-    with closing(LoadsFile(NETWORK, path)) as file:
+    with closing(TableRows(NETWORK, path)) as file:
         return {file.name(k): file[k].loads.tolist() for k in range(len(file))}
 
 
@@ -51,7 +51,7 @@ def test_an_index_column_remarks_and_a_workbook_read_alike(tmp_path, name):
     expected = read(tmp_path, PLAIN)
     frame = pandas.read_csv(tmp_path / "loads.csv").assign(remarks=["calm, cold", ""])
     (frame.to_csv if name.endswith(".csv") else frame.to_excel)(tmp_path / name)
-    with closing(LoadsFile(NETWORK, tmp_path / name)) as file:
+    with closing(TableRows(NETWORK, tmp_path / name)) as file:
         assert {file.name(k): file[k].loads.tolist() for k in range(len(file))} == expected
         assert not file.warnings
 
@@ -70,7 +70,7 @@ def test_names_do_not_decide_the_decimal_mark(tmp_path):
         ("scenario,scael\na,1\n", "row 1: column 2 is called 'scael'"),
         ("scenario,,scale\na,1,1\n", "row 1: column 2 has no name"),
         ("name,scale\na,1\n", "no header row names a column 'scenario'"),
-        ("scenario\na\n", "at least one of scale"),
+        ("scenario\na\n", "a column to change, such as scale"),
         ("scenario,scale\n", "no scenario under the header"),
         ("scenario,scale\na,1\n\na,2\n", "row 4: scenario 'a' repeats row 2"),
         ("scenario,scale\n,1\n", "row 2: scenario: the cell is empty"),
@@ -104,7 +104,7 @@ def test_the_cells_of_a_large_file_are_never_all_in_memory(tmp_path):
     path.write_text("\n".join([header, *(f"h{k}" + f",{k}.03125" * 118 for k in range(1000))]))
     tracemalloc.start()
     try:
-        with closing(LoadsFile(network, path)) as file:
+        with closing(TableRows(network, path)) as file:
             kept, peak = tracemalloc.get_traced_memory()
             assert set(file[777].loads[0]) == {777.03125}
     finally:

@@ -54,7 +54,6 @@ class Loads:
 
     grid: Grid
     rows: list[list[float]] = field(default_factory=list)
-    records: list[Record] = field(default_factory=list)
 
     def __post_init__(self) -> None:
         self._areas = {bus.values["BUS_AREA"] for bus in self.grid.buses.values()}
@@ -74,7 +73,7 @@ class Loads:
 
     def _append(self, record: Record, row: list[float]) -> None:
         self.rows.append(row)
-        self.records.append(record)
+        self.grid.loads.append(record)
 
     def put_on_buses(self) -> dict[str, object]:
         """Set the buses' loads, and return the struct's other fields about loads."""
@@ -85,8 +84,8 @@ class Loads:
         for name in ("pd", "qd", "gs", "bs"):
             for bus, value in zip(buses, fields.pop(name).tolist(), strict=True):
                 bus.values[name.upper()] = bus.values.get(name.upper(), 0.0) + value
-        labels = {"load_circuit": [record.text("ID", "1") for record in self.records]}
-        if any(names := [r.text("NAME") if "ID" in r.columns else "" for r in self.records]):
+        labels = {"load_circuit": [record.text("ID", "1") for record in self.grid.loads]}
+        if any(names := [r.text("NAME") if "ID" in r.columns else "" for r in self.grid.loads]):
             labels["load_name"] = names
         return {**fields, LOAD_TABLE: table, **labels}
 

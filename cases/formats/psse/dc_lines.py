@@ -14,8 +14,8 @@ from eciopf.cases.formats.psse.lexer import Record
 from eciopf.cases.formats.psse.sections import Entry
 
 _POWER_ORDER = 1  # of MDC; 2 orders a current
-_HOLDS_DC_VOLTAGE, _HOLDS_POWER = 1, 2  # of TYPE
-_HOLDS_AC_VOLTAGE = 1  # of MODE; 2 is a fixed power factor
+HOLDS_DC_VOLTAGE, HOLDS_POWER = 1, 2  # of TYPE
+HOLDS_AC_VOLTAGE, HOLDS_POWER_FACTOR = 1, 2  # of MODE
 _ANGLE_ROUNDING = 0.5  # degrees
 _BRIDGE = 3 * math.sqrt(2) / math.pi  # a bridge's DC voltage at no load, per kV of AC
 _LOSS_PASSES = 30
@@ -135,10 +135,10 @@ def add_voltage_source(grid: Grid, entry: Entry) -> None:
     kinds = [converter.code("TYPE", range(3)) for converter in converters]
     transfer: dict[str, float] = {}
     is_on = head.in_service("MDC") and all(kinds)
-    if is_on and sorted(kinds) != [_HOLDS_DC_VOLTAGE, _HOLDS_POWER]:
+    if is_on and sorted(kinds) != [HOLDS_DC_VOLTAGE, HOLDS_POWER]:
         grid.doubt(head, "the DC line is left out of service: it needs a TYPE 1 and a TYPE 2 end")
     elif is_on:
-        holder, orderer = converters if kinds[0] == _HOLDS_DC_VOLTAGE else converters[::-1]
+        holder, orderer = converters if kinds[0] == HOLDS_DC_VOLTAGE else converters[::-1]
         order = orderer.number("DCSET")
         balance = _balancing_power(grid, head, holder, orderer)
         converters = [orderer, holder] if order <= 0 else [holder, orderer]
@@ -172,7 +172,7 @@ def _reactive(grid: Grid, converter: Record, end: str, power: float) -> dict[str
     """The columns of the end ``F`` or ``T``, whose converter feeds ``power`` into its bus."""
     bus, side = grid.bus(converter, "IBUS"), "from" if end == "F" else "to"
     voltage = bus["VM"]
-    if converter.code("MODE", range(1, 3), _HOLDS_AC_VOLTAGE) != _HOLDS_AC_VOLTAGE:
+    if converter.code("MODE", range(1, 3), HOLDS_AC_VOLTAGE) != HOLDS_AC_VOLTAGE:
         lower = upper = power * reactive_ratio(converter, "ACSET")
         values = {f"q_fixed_{side}": 1, f"Q{end}": lower}
     else:

@@ -44,8 +44,9 @@ def _reactive_mode(grid: Grid, record: Record, values: dict[str, float]) -> dict
     mode, power = record.integer("WMOD", 0), values["PG"]
     if mode == INFEED:
         return _fixed(values["QG"])
-    if mode == WITHIN_LIMITS and values["QMIN"] == values["QMAX"]:
-        return _fixed(values["QMAX"])
+    # Any other QG shows that the file's writer, unlike PSS/E, let such a unit hold its voltage.
+    if mode in (0, WITHIN_LIMITS) and values["QMIN"] == values["QMAX"] == values["QG"]:
+        return _fixed(values["QG"])
     if mode not in (WITHIN_POWER_FACTOR, AT_POWER_FACTOR):
         if mode not in (0, WITHIN_LIMITS):
             grid.doubt(record, "WMOD is not 0 to 4, so the unit is read as a conventional one")
@@ -101,7 +102,7 @@ def add_missing_swing_units(grid: Grid) -> None:
             continue
         running = [unit.values for unit in plants[number] if unit.values["GEN_STATUS"]]
         if all("q_fixed" in unit for unit in running):
-            for unit in running:  # the swing bus holds its voltage, whatever their WMOD
+            for unit in running:  # the swing bus holds its voltage all the same
                 del unit["q_fixed"]
         if not running:
             grid.doubt(bus.record, "the swing bus has no unit in service, so one of 0 MW is added")

@@ -41,6 +41,7 @@ class Grid:
     base_mva: float
     tables: dict[str, list[Element]] = field(default_factory=lambda: {name: [] for name in LAYOUTS})
     buses: dict[int, Element] = field(default_factory=dict)
+    loads: list[Record] = field(default_factory=list)  # the record of each single load
     _by_name: dict[tuple[str, float | None], int] = field(default_factory=dict)
     doubts: Doubts = field(default_factory=Doubts)
 

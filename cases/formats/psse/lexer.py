@@ -158,7 +158,7 @@ class Lines:
         text, self.guessed_encoding = decode_text(self.data, label)
         if max(text.count("\n"), text.count("\r")) > MAX_ROWS or text.count(",") > MAX_ELEMENTS:
             raise CaseError(f"{label}: {_TOO_LARGE}")
-        self.label = label
+        self.label, self.text = label, text
         self.texts = LINE_END.split(text.rstrip())
         self.position = 0
         self.closed = False  # whether the last section had its 0

@@ -37,6 +37,7 @@ nav:
       - psse.md
   - Methods:
       - formulation.md
+      - paper-model.md
       - solver.md
       - pyomo.md
       - decoupled.md
@@ -71,6 +72,7 @@ markdown_extensions:
 
 plugins:
   - search
+  - offline # search then also works in pages that are opened from disk
   - mkdocstrings:
       handlers:
         python:

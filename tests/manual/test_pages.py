@@ -78,6 +78,8 @@ def test_every_command_in_the_manual_has_valid_arguments():
         ),
         ("cost 576.8923 $/h", "cost 578.1000 $/h", False),
         ("dual -0.604", "dual 0.604", False),
+        ("gap 0.0011", "gap 0.0111", False),
+        ("gap 0.0011", "gap 0.0012", True),
         ("branch 10", "branch 11", False),
         ("status optimal", "status infeasible", False),
         ("first\n...\nlast", "first\nmiddle\nlast", True),

@@ -53,7 +53,7 @@ def same_line(shown, printed):
 
     def close(a, b):
         decimals = len(a.partition(".")[2])
-        slack = 1.5 * 10 ** -min(decimals, 2) if decimals else 0
+        slack = 1.5 * 10**-decimals if decimals else 0
         return math.isclose(float(a), float(b), rel_tol=1e-3, abs_tol=slack)
 
     return (

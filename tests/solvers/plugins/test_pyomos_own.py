@@ -34,6 +34,13 @@ def ipopts_tests():
                 yield pytest.param(case, test, id=f"{case.__name__}.{match[1]}")
 
 
+def test_pyomos_tests_are_still_found():
+    """They are found by their names, which a release of Pyomo could change."""
+    found = [parameter.id for parameter in ipopts_tests()]
+    assert len(found) >= 48  # as many as Pyomo 6.11.0 has
+    assert len({name.partition(".")[0] for name in found}) == 3
+
+
 @pytest.mark.parametrize(("case", "test"), list(ipopts_tests()))
 @pytest.mark.parametrize("name", SOLVERS)
 def test_pyomos_test(name, case, test, monkeypatch):

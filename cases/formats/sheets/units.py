@@ -36,21 +36,31 @@ _SIEMENS = {
 }
 # For each of MATPOWER's units: the columns that have it, and what converts to it.
 _QUANTITIES = [
-    ("MW", r"PD|GS|PG|PM(AX|IN)|PC[12]|P[FT]|LOSS0|RAMP_[13]0|X\d+", _powers("w")),
+    (
+        "MW",
+        r"PD|GS|PG(_FIXED)?|SHIFT_PM(AX|IN)|PM(AX|IN)|PC[12]|P[FT]|LOSS0|RAMP_[13]0|X\d+",
+        _powers("w"),
+    ),
     (
         "MVAr",
-        r"QD|BS(_M..|_STEP)?|QG|QM(AX|IN)[FT]?|QC[12]M..|Q[FT]",
+        r"QD|BS(_M..|_STEP)?|QG(_FIXED)?|QM(AX|IN)[FT]?|QC[12]M..|Q[FT]",
         _powers("var") | {"mva": _Unit()},
     ),
-    ("MVA", "RATE_[ABC]|MBASE", _powers("va") | {"mw": _Unit()}),
+    ("MVA", "RATE_([ABC]|EMERGENCY)|MBASE|[SI]MAX_(FROM|TO)", _powers("va") | {"mw": _Unit()}),
+    ("MWh", "ENERGY_(MAX|MIN|INITIAL)", _powers("wh")),
     ("MW/min", "RAMP_AGC", _powers("w") | _powers("w", "/min")),
     ("MVAr/min", "RAMP_Q", _powers("var") | _powers("var", "/min")),
     ("kV", "BASE_KV", {"kv": _Unit(), "v": _Unit(1e-3)}),
-    ("p.u.", "VM|VM(AX|IN)|V[GFT]", _PER_UNIT | {"kv": _Unit(kv=-1), "v": _Unit(1e-3, kv=-1)}),
+    (
+        "p.u.",
+        "VM|VM(AX|IN)(_EMERGENCY)?|V[GFT]",
+        _PER_UNIT | {"kv": _Unit(kv=-1), "v": _Unit(1e-3, kv=-1)},
+    ),
     ("p.u.", "BR_[RX]|[RX]_ASYM", _PER_UNIT | {"ohm": _Unit(mva=1, kv=-2)}),
     ("p.u.", "BR_B", _PER_UNIT | _SIEMENS | {"mvar": _Unit(mva=-1), "kvar": _Unit(1e-3, mva=-1)}),
     ("p.u.", "G|[GB]_(ASYM|FROM|TO)", _PER_UNIT | _SIEMENS),
-    ("p.u.", "LOSS1|APF|Q_SHARE|[PQ]D_(CURRENT|IMPEDANCE)", _PER_UNIT),
+    ("p.u.", "LOSS1|APF|Q_SHARE|[PQ](D|G_FIXED)_(CURRENT|IMPEDANCE)", _PER_UNIT),
+    ("p.u.", "(TAP|BS)_VM(AX|IN)|(DIS)?CHARGE_EFFICIENCY|SELF_DISCHARGE|Q_RATIO(_MAX)?", _PER_UNIT),
     # A ratio in % may be the whole ratio or its departure from 1.
     ("p.u.", "TAP(_M..|_STEP)?", {"pu": _Unit()}),
     (

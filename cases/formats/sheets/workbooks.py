@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import contextlib
-import io
 import math
 import re
 import zipfile
@@ -19,6 +17,7 @@ from eciopf.cases.formats.sheets.reader import Opener, struct_from_sheets
 from eciopf.cases.formats.sheets.writer import Grid
 from eciopf.cases.formats.tabular.sheet import Sheet
 from eciopf.cases.formats.tabular.sources import require_openpyxl, workbook_errors, workbook_sheets
+from eciopf.cases.formats.xlsx import new_workbook
 from eciopf.cases.network.origin import Origin
 
 # The parts of a workbook's archive that hold more than cells.
@@ -55,7 +54,6 @@ def _openers(path: Path) -> dict[str, Opener]:
 def write_workbook(grids: Mapping[str, Grid], path: Path) -> None:
     """Write each grid as a sheet. Text stays text, and numbers keep every digit."""
     openpyxl = require_openpyxl()
-    workbook = openpyxl.Workbook(write_only=True)
 
     def cell(sheet: object, value: str | float) -> object:
         if not isinstance(value, str) and math.isfinite(value) and float(f"{value:.16g}") == value:
@@ -69,33 +67,10 @@ def write_workbook(grids: Mapping[str, Grid], path: Path) -> None:
         typed.data_type = kind
         return typed
 
-    # On a full disk openpyxl leaves files open, and its XML library may raise anything or nothing.
-    content = io.BytesIO()
-    try:
+    with new_workbook(path) as workbook:
         for name, grid in grids.items():
             sheet = workbook.create_sheet(name)
             sheet.freeze_panes = "B2"
             for row in grid:
                 sheet.append([cell(sheet, value) for value in row])
             sheet.close()
-        workbook.save(content)
-        _check_whole(content)
-    except Exception as error:
-        for sheet in workbook.worksheets:
-            with contextlib.suppress(Exception):
-                sheet.close()
-        if not isinstance(error, OSError) and type(error).__name__ != "SerialisationError":
-            raise
-        cause = f"the sheets cannot be staged in the folder for temporary files ({error})"
-        raise OSError(cause) from error
-    path.write_bytes(content.getvalue())
-
-
-def _check_whole(content: io.BytesIO) -> None:
-    with zipfile.ZipFile(content) as archive:
-        for part in archive.namelist():
-            if (
-                part.startswith("xl/worksheets/")
-                and b"</worksheet>" not in archive.read(part)[-20:]
-            ):
-                raise OSError("one was cut short")

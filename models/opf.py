@@ -104,7 +104,8 @@ def build_opf(
 
     Args:
         case: Whatever ``load_case`` takes. Its set points need not be valid.
-        formulation: "eci", or "polar" for power mismatches in polar voltages.
+        formulation: "eci", or "polar" for power mismatches in polar voltages. "dc" is MATPOWER's
+            DC OPF and "dc-pglib" that of PGLib; "soc" is the second-order cone relaxation.
         objective: "cost", "losses", "voltage_deviation", "redispatch", "loadability", or a
             function that takes the model and returns the expression to minimise.
         controls: The taps, shifts, shunts, reactances and load shedding that the OPF may use.

@@ -20,12 +20,20 @@ from eciopf.models.opf import build_opf
 from eciopf.models.results.from_model import read_solutions
 from eciopf.models.results.solution import Solution
 from eciopf.models.results.wording import in_users_terms
-from eciopf.models.solver_choice import Deadline, Tee, make_solver, restart_options
+from eciopf.models.solver_choice import (
+    Deadline,
+    Solver,
+    SolverLike,
+    Tee,
+    check_options,
+    make_solver,
+    restart_options,
+    tuning,
+)
 from eciopf.models.stepped import round_to_steps
 from eciopf.solvers import Status
 from eciopf.solvers.options import Options
 from eciopf.solvers.plugins.last_solve import SolveRecord, keep_record, last_solve
-from eciopf.solvers.plugins.solvers import NLPSolver
 
 # These say when the user's own solve is to stop, and may be why it failed.
 _STOPPING_OPTIONS = ("tol", "max_iter", "stopping")
@@ -67,7 +75,7 @@ def model_of(
 
 def solve_opf(
     case: CaseLike | BlockData,
-    solver: str = "pcipa",
+    solver: SolverLike = "pcipa",
     *,
     options: Mapping[str, object] | None = None,
     tee: Tee = False,
@@ -80,7 +88,8 @@ def solve_opf(
     Args:
         case: A case (a name, a path, a ``Network``), or a model that ``build_opf`` made. A model
             is left holding the values and the duals.
-        solver: "pcipa", "pcipa-decoupled" or "ipopt". No other solver is ever called.
+        solver: "pcipa", "pcipa-decoupled", "ipopt", or any Pyomo solver, by its name or as an
+            object. With one that takes them, the model may have integer variables.
         options: The solver's options. A ``time_limit`` covers the diagnosis too.
         tee: Whether to show the solver's log, or the streams to write it to.
         customize: A function that changes the model before the solve.
@@ -107,7 +116,7 @@ def solve_opf(
 
 def solve_model(
     model: BlockData,
-    solver: str | NLPSolver = "pcipa",
+    solver: SolverLike = "pcipa",
     *,
     options: Mapping[str, object] | None = None,
     tee: Tee = False,
@@ -121,8 +130,7 @@ def solve_model(
     remedy alone. Controls that move in steps are rounded to them. The other arguments and the
     errors are those of ``solve_opf``.
     """
-    plugin = make_solver(solver) if isinstance(solver, str) else solver
-    solve = _Solve(model, plugin, dict(options or {}), tee)
+    solve = _Solve(model, make_solver(solver), dict(options or {}), tee)
     return solve.in_steps(solve.with_diagnosis(remedies) if diagnose else solve.once())
 
 
@@ -130,7 +138,7 @@ class _Solve:
     """The tries on one model, which share a time limit and are reported as one solve."""
 
     def __init__(
-        self, model: BlockData, plugin: NLPSolver, options: dict[str, object], tee: Tee
+        self, model: BlockData, plugin: Solver, options: dict[str, object], tee: Tee
     ) -> None:
         self._model, self._plugin, self._options, self._tee = model, plugin, options, tee
         self._deadline = Deadline(options)
@@ -152,14 +160,16 @@ class _Solve:
         model, options = self._model, self._options
         if proof := prove_infeasible(model):
             # No iteration can help, but the solver still has to refuse a bad option or model.
-            Options.parse({"max_iter": options.get("max_iter", 0)})
-            self._try(options | {"max_iter": 0}, is_quiet=True)
+            check_options(self._plugin, options)
+            self._try(options | tuning(self._plugin, {"max_iter": 0}), is_quiet=True)
             return self._conclude(Status.INFEASIBLE, proof["summary"], proof, 0.0)
         starts = Starts(model)
         status = self._try(options)
         # An objective that runs away means nothing unless a feasible point exists.
         history = self._tries[-1].result.history
-        is_adrift = status is Status.UNBOUNDED and history[-1].primal_error > Options.tol
+        is_adrift = status is Status.UNBOUNDED and any(
+            i.primal_error > Options.tol for i in history[-1:]
+        )
         is_users_limit = status is Status.ITERATION_LIMIT and "max_iter" in options
         if not is_adrift and (status not in _FAILURES or is_users_limit):
             return self._as_it_ended()
@@ -169,7 +179,7 @@ class _Solve:
         began = time.perf_counter()
         kept = {name: setting for name, setting in options.items() if name not in _STOPPING_OPTIONS}
         diagnosis, point = find_cause(
-            model, starts, self._plugin.name, kept, self._deadline, remedies=remedies
+            model, starts, self._plugin, kept, self._deadline, remedies=remedies
         )
         seconds = time.perf_counter() - began
         is_explained = diagnosis["cause"] not in ("feasible", "unknown")

@@ -30,10 +30,9 @@ from eciopf.models.results.steps import (
     stepped_controls,
 )
 from eciopf.models.results.wording import describe
-from eciopf.models.solver_choice import Deadline, Tee
+from eciopf.models.solver_choice import Deadline, Solver, Tee, tuning
 from eciopf.solvers import Result, Status
 from eciopf.solvers.plugins.last_solve import SolveRecord, keep_record, last_solve
-from eciopf.solvers.plugins.solvers import NLPSolver
 
 Values: TypeAlias = list[tuple[VarData, float | None]]
 
@@ -58,7 +57,7 @@ def has_steps(model: BlockData) -> bool:
 
 def round_to_steps(
     model: BlockData,
-    plugin: NLPSolver,
+    plugin: Solver,
     options: Mapping[str, object],
     deadline: Deadline,
     tee: Tee = False,
@@ -87,7 +86,9 @@ def round_to_steps(
         return None
 
     def solve(defaults: Mapping[str, object]) -> Results:
-        return plugin.solve(model, solver_options=deadline.limit({**defaults, **options}), tee=tee)
+        return plugin.solve(
+            model, solver_options=deadline.limit({**tuning(plugin, defaults), **options}), tee=tee
+        )
 
     rounding = _Rounding(model, solve, relaxed, list(map(_within_bounds, controls)))
     try:

@@ -115,7 +115,10 @@ def _option(text: str) -> tuple[str, str]:
 def add_solver_arguments(parser: argparse.ArgumentParser) -> None:
     solver = parser.add_argument_group("solver")
     solver.add_argument(
-        "--solver", choices=list(SOLVER_NAMES.values()), default="pcipa", help="the solver to run"
+        "--solver",
+        default="pcipa",
+        metavar="NAME",
+        help=f"{', '.join(SOLVER_NAMES.values())}, or one of Pyomo's, such as highs",
     )
     solver.add_argument("--tol", type=float, help="the convergence tolerance")
     solver.add_argument("--max-iter", type=int, metavar="N", help="the iteration limit")

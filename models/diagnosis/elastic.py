@@ -79,7 +79,7 @@ class Slack(NamedTuple):
 class ElasticModel:
     """``model`` is the copy. ``prepare`` chooses what may give way; ``findings`` reads what did."""
 
-    def __init__(self, original: BlockData, start: Point) -> None:
+    def __init__(self, original: BlockData, start: Point, is_pulled: bool = True) -> None:
         root = original.model() or original
         copy = root.clone()
         self.model = model = copy if root is original else copy.find_component(original)
@@ -120,7 +120,7 @@ class ElasticModel:
         self._pull = quicksum(
             _PULL * ((v - v.value) / max(1.0, abs(v.value))) ** 2
             for v in self._inside
-            if is_part_of_opf(v) and not v.fixed
+            if is_pulled and is_part_of_opf(v) and not v.fixed
         )
         added.objective = Objective(expr=0.0)
 

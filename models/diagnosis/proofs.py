@@ -25,6 +25,7 @@ from eciopf.cases.network.limits import ratings, voltage_limits
 from eciopf.models.diagnosis.bounds import LOWER, SIDES, UPPER, Bound, users_bounds
 from eciopf.models.diagnosis.findings import Diagnosis, Finding, make_diagnosis, opf_blocks, some
 from eciopf.models.formulation.block import OpfBlock, Term
+from eciopf.models.formulation.forms import formulation_of
 from eciopf.models.formulation.spec import Spec
 from eciopf.models.results.state import require_components
 from eciopf.models.results.wording import quantity, within, words_for
@@ -33,7 +34,10 @@ from eciopf.solvers.patterns.family import are_as_declared
 from eciopf.solvers.pyomo_internals import members_at, numbers_of
 
 _MARGIN = 1e-6  # p.u. at each bus: what verification would let pass
-_BALANCES = ("p_balance", "current_real", "current_imag", "switch_law_real", "switch_law_imag")
+_BALANCES = (
+    *("p_balance", "current_real", "current_imag"),
+    *("switch_law_real", "switch_law_imag", "cone", "voltage_drop", "tap_range"),
+)
 _VOLTAGE_LIMITS = ("voltage_limit", "gen_voltage")
 _ANYTHING = (-np.inf, np.inf)
 _Mask = NDArray[np.bool_]
@@ -140,9 +144,13 @@ class _Balance:
         """Each island alone, then the islands that DC lines join."""
         spec, topo = self._spec, self._spec.topo
         vm = np.maximum(np.column_stack(voltage_limits(spec.network)), 0.0)
+        formulation = formulation_of(spec)
         if not voltages_hold:
             vm[:] = 0.0, np.inf
-        losses = self._branch_losses(vm, ratings_hold)
+        # In a relaxation, a rating does not bound the current.
+        losses = self._branch_losses(vm, ratings_hold and not formulation.is_relaxation)
+        if not formulation.has_voltages:
+            vm[:], losses[:] = 1.0, 0.0
         found = list(self._unbalanced(topo.island, vm, losses))
         if found or not len(spec.dcline_rows):
             return found

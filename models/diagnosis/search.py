@@ -26,9 +26,10 @@ from eciopf.models.diagnosis.findings import Diagnosis, Finding, make_diagnosis
 from eciopf.models.diagnosis.proofs import crossed_bounds, prove_infeasible
 from eciopf.models.diagnosis.starts import Point, Starts
 from eciopf.models.opf import build_opf
-from eciopf.models.solver_choice import Deadline, Tee, make_solver
+from eciopf.models.solver_choice import Deadline, SolverLike, Tee, make_solver, tuning
 from eciopf.solvers import ModelError
 from eciopf.solvers.garbage import paused_gc
+from eciopf.solvers.plugins.solvers import NLPSolver
 
 _ALONE = (CONSTRAINTS, LIMITS, SHEDDING)
 _COMBINED = "combined"
@@ -59,7 +60,7 @@ class _Relaxation(NamedTuple):
 
 def diagnose(
     model: BlockData | CaseLike,
-    solver: str = "pcipa",
+    solver: SolverLike = "pcipa",
     *,
     options: Mapping[str, object] | None = None,
     tee: Tee = False,
@@ -68,7 +69,7 @@ def diagnose(
 
     Args:
         model: A model from ``build_opf``, one that holds blocks from ``declare_opf``, or a case.
-        solver: The solver for the search: "pcipa", "pcipa-decoupled" or "ipopt".
+        solver: The solver for the search, as in ``solve_opf``.
         options: The solver's options. A ``time_limit`` covers all of the solves.
         tee: Whether to show the solver's log, or the streams to write it to.
 
@@ -91,7 +92,7 @@ def diagnose(
 def find_cause(
     model: BlockData,
     starts: Starts,
-    solver: str,
+    solver: SolverLike,
     options: Mapping[str, object],
     deadline: Deadline,
     tee: Tee = False,
@@ -133,14 +134,16 @@ class _Search:
         self,
         model: BlockData,
         starts: Starts,
-        solver: str,
+        solver: SolverLike,
         options: Mapping[str, object],
         deadline: Deadline,
         tee: Tee,
     ) -> None:
-        self._elastic, self._starts = ElasticModel(model, next(iter(starts))), starts
         self._plugin, self._deadline, self._tee = make_solver(solver), deadline, tee
-        self._options = {"tol": 1e-7, "max_iter": 300, **options}
+        self._options = tuning(self._plugin, {"tol": 1e-7, "max_iter": 300}) | dict(options)
+        # Other solvers may take only a linear objective.
+        is_pulled = isinstance(self._plugin, NLPSolver)
+        self._elastic, self._starts = ElasticModel(model, next(iter(starts)), is_pulled), starts
         self._obstacles: list[Finding] = []
 
     def run(self, remedies: bool) -> Conclusion:

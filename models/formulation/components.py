@@ -6,14 +6,18 @@ What grows with the network is declared over columns, with ``constraints_over`` 
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Callable, Hashable, Iterable, Mapping
+from functools import partial
 from typing import TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
 from pyomo.core import Constraint, Expression, Param, Var
+from pyomo.core.base.component import Component
+from scipy import sparse
 
 from eciopf.cases.network import Floats, Ints
+from eciopf.models.formulation.block import MissingComponent, OpfBlock
 from eciopf.solvers import pyomo_internals
 from eciopf.solvers.arrays import pick
 from eciopf.solvers.patterns.columns import Column, column_of, replaced, sum_by
@@ -34,6 +38,24 @@ def plus_at(column: Column, places: Ints, terms: Column) -> Column:
     if len(touched) == len(places):
         return replaced(column, places, column[places] + terms)
     return replaced(column, touched, column[touched] + sum_by(rows, terms, len(touched)))
+
+
+def product(matrix: sparse.csr_array, column: Column) -> Column:
+    """``matrix @ column``."""
+    entries = matrix.tocoo()
+    rows, columns = (at[entries.data != 0].astype(np.int64) for at in (entries.row, entries.col))
+    return sum_by(rows, entries.data[entries.data != 0] * column[columns], matrix.shape[0])
+
+
+def absent(reason: str, names: str) -> dict[str, Callable[[OpfBlock], Component]]:
+    """Entries of ``on_demand`` that say why a formulation lacks these components."""
+
+    def refuse(name: str, block: OpfBlock) -> Component:
+        raise MissingComponent(
+            f"the formulation '{block.spec.formulation}' has no '{name}': {reason}"
+        )
+
+    return {name: partial(refuse, name) for name in names.split()}
 
 
 def constraints(relations: Mapping[_Index, object]) -> Constraint:

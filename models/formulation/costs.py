@@ -1,19 +1,18 @@
-"""The cost (13), with MATPOWER's other curves, and the losses."""
+"""The cost (13), with MATPOWER's other curves."""
 
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 
 from pyomo.core import Expression, Var, quicksum
-from pyomo.core.expr.numeric_expr import SumExpression
 
 from eciopf.cases.network import POLYNOMIAL, Costs
 from eciopf.cases.network.costs import polynomial, segments
 from eciopf.models.formulation.block import OpfBlock, Term
 from eciopf.models.formulation.components import constraints
 from eciopf.models.formulation.devices import own_demand
+from eciopf.models.formulation.forms import formulation_of
 from eciopf.models.formulation.spec import Spec
-from eciopf.solvers.pyomo_internals import members_of
 
 
 def priced_outputs(spec: Spec) -> Iterator[tuple[str, int, Costs, int]]:
@@ -21,7 +20,7 @@ def priced_outputs(spec: Spec) -> Iterator[tuple[str, int, Costs, int]]:
     network, count = spec.network, len(spec.network.gen)
     if network.gencost is not None:
         yield from (("pg", k + 1, network.gencost, k) for k in spec.gen_rows.tolist())
-        if len(network.gencost) >= 2 * count:
+        if len(network.gencost) >= 2 * count and formulation_of(spec).has_voltages:
             yield from (("qg", k + 1, network.gencost, count + k) for k in spec.gen_rows.tolist())
     if network.dclinecost is not None:
         yield from (("dc_p_from", k + 1, network.dclinecost, k) for k in spec.dcline_rows.tolist())
@@ -84,9 +83,3 @@ def cost_expression(block: OpfBlock, spec: Spec, factors: Mapping[int, Term]) ->
         for bus, price in spec.controls.shedding.items()
     )
     return quicksum(terms)
-
-
-def declare_losses(block: OpfBlock, spec: Spec) -> None:
-    """``losses`` in MW: the active power that the branches absorb."""
-    flows = SumExpression(members_of(block.p_from) + members_of(block.p_to))
-    block.losses = Expression(expr=spec.network.base_mva * flows)

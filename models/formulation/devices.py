@@ -1,4 +1,4 @@
-"""What both formulations connect to the network: loads, generators, DC lines and controls."""
+"""What the formulations connect to the network: loads, generators, DC lines and controls."""
 
 from __future__ import annotations
 
@@ -17,7 +17,7 @@ from eciopf.cases.network.limits import (
 from eciopf.cases.network.loads import FIXED_GENERATION, fixed_generation_parts, zip_shares
 from eciopf.cases.network.topology import bus_positions
 from eciopf.models.formulation.block import OpfBlock, Term
-from eciopf.models.formulation.components import bounded_variables, constraints, members
+from eciopf.models.formulation.components import bounded_variables, constraints, members, plus_at
 from eciopf.models.formulation.spec import Spec, supplied_buses
 from eciopf.solvers.patterns.columns import Column, sum_by
 from eciopf.solvers.patterns.family import expressions_over
@@ -49,16 +49,37 @@ def declare_controls(block: OpfBlock, spec: Spec) -> None:
         block.reactance = bounded_variables(list(ranges), *zip(*ranges.values(), strict=True))
 
 
-def declare_loads(block: OpfBlock, spec: Spec) -> None:
+def declare_active_devices(block: OpfBlock, spec: Spec) -> None:
+    """The active power of the loads, of the generators with the limits of (15), and of DC lines."""
+    network, base = spec.network, spec.network.base_mva
+    _declare_loads(block, spec, "p")
+    gen, rows = network.gen, spec.gen_rows
+    block.pg = bounded_variables(block.gens, gen.pmin[rows] / base, gen.pmax[rows] / base)
+    line, rows = network.dcline, spec.dcline_rows
+    limits = (limit[rows] / base for limit in dc_flow_limits(line))
+    block.dc_p_from = bounded_variables(block.dclines, *limits)
+    received = (1 - line.loss1[rows]) * members(block.dc_p_from) - line.loss0[rows] / base
+    block.dc_p_to = expressions_over(block.dclines, received)
+
+
+def declare_reactive_devices(block: OpfBlock, spec: Spec) -> None:
+    """Their reactive power, with the limits of Section V."""
+    _declare_loads(block, spec, "q")
+    _declare_reactive_outputs(block, spec)
+    line, rows, base = spec.network.dcline, spec.dcline_rows, spec.network.base_mva
+    for end, lower, upper in (("from", line.qminf, line.qmaxf), ("to", line.qmint, line.qmaxt)):
+        variables = bounded_variables(block.dclines, lower[rows] / base, upper[rows] / base)
+        block.add_component(f"dc_q_{end}", variables)
+
+
+def _declare_loads(block: OpfBlock, spec: Spec, letter: str) -> None:
     """``p_demand`` and ``q_demand`` are what the balances see: users add their devices there."""
-    bus, base = spec.network.bus, spec.network.base_mva
-    for name, column in (("p", bus.pd), ("q", bus.qd)):
-        load = new_parameters(block.buses, column[spec.bus_rows] / base)
-        block.add_component(f"{name}d", load)
-        demand = expressions_over(block.buses, members(load))
-        block.add_component(f"{name}_demand", demand)
-        for number, share in block.shed.items():
-            demand[number] = load[number] - share * own_demand(block, spec, f"{name}d", number)
+    name = f"{letter}d"
+    given = getattr(spec.network.bus, name)[spec.bus_rows] / spec.network.base_mva
+    block.add_component(name, load := new_parameters(block.buses, given))
+    block.add_component(f"{letter}_demand", demand := expressions_over(block.buses, members(load)))
+    for number, share in block.shed.items():
+        demand[number] = load[number] - share * own_demand(block, spec, name, number)
 
 
 def own_demand(block: OpfBlock, spec: Spec, column: str, number: int) -> Term:
@@ -83,11 +104,10 @@ def follow_voltage(block: OpfBlock, spec: Spec, magnitude: Callable[[int], Term]
             demand[n] = demand[n].expr + i * (magnitude(n) - 1) + z * (block.vm2[n] - 1)
 
 
-def declare_generators(block: OpfBlock, spec: Spec) -> None:
-    """The P limits of (15), the Q limits of Section V, and what ties a unit's Q to its P."""
+def _declare_reactive_outputs(block: OpfBlock, spec: Spec) -> None:
+    """``qg``, and what ties a unit's Q to its P."""
     network, rows = spec.network, spec.gen_rows
     gen, base = network.gen, network.base_mva
-    block.pg = bounded_variables(block.gens, gen.pmin[rows] / base, gen.pmax[rows] / base)
     ratio = dispatchable_q_ratio(network)
     block.qg = bounded_variables(block.gens, gen.qmin[rows] / base, gen.qmax[rows] / base)
     # With Q fixed at 0 by its bounds, a ratio of 0 would say the same thing twice.
@@ -102,19 +122,6 @@ def declare_generators(block: OpfBlock, spec: Spec) -> None:
             if spec.topo.gen_on[k]
         }
     )
-
-
-def declare_dc_lines(block: OpfBlock, spec: Spec) -> None:
-    line, rows, base = spec.network.dcline, spec.dcline_rows, spec.network.base_mva
-    for name, (lower, upper) in (
-        ("dc_p_from", dc_flow_limits(line)),
-        ("dc_q_from", (line.qminf, line.qmaxf)),
-        ("dc_q_to", (line.qmint, line.qmaxt)),
-    ):
-        variables = bounded_variables(block.dclines, lower[rows] / base, upper[rows] / base)
-        block.add_component(name, variables)
-    received = (1 - line.loss1[rows]) * members(block.dc_p_from) - line.loss0[rows] / base
-    block.dc_p_to = expressions_over(block.dclines, received)
 
 
 def declare_converter_limits(block: OpfBlock, spec: Spec) -> None:
@@ -132,16 +139,31 @@ def declare_converter_limits(block: OpfBlock, spec: Spec) -> None:
 
 def supply(block: OpfBlock, spec: Spec) -> tuple[Column, Column]:
     """The active and reactive power that generators and DC lines feed in at each bus."""
-    count, units = len(spec.bus_rows), spec.bus_places(spec.topo.gen_bus[spec.gen_rows])
-    p, q = sum_by(units, members(block.pg), count), sum_by(units, members(block.qg), count)
+    reactive = _fed_in(spec, *map(members, (block.qg, block.dc_q_from, block.dc_q_to)))
+    return active_supply(block, spec), reactive
+
+
+def active_supply(block: OpfBlock, spec: Spec) -> Column:
+    return _fed_in(spec, members(block.pg), -members(block.dc_p_from), members(block.dc_p_to))
+
+
+def _fed_in(spec: Spec, by_units: Column, at_from_ends: Column, at_to_ends: Column) -> Column:
+    count, topo = len(spec.bus_rows), spec.topo
+    total = sum_by(spec.bus_places(topo.gen_bus[spec.gen_rows]), by_units, count)
     if len(rows := spec.dcline_rows):
-        line = spec.network.dcline
-        start, end = (
-            spec.bus_places(bus_positions(spec.network, buses[rows]))
-            for buses in (line.from_bus, line.to_bus)
-        )
-        p -= sum_by(start, members(block.dc_p_from), count)
-        p += sum_by(end, members(block.dc_p_to), count)
-        q += sum_by(start, members(block.dc_q_from), count)
-        q += sum_by(end, members(block.dc_q_to), count)
-    return p, q
+        for buses, power in ((topo.dc_from, at_from_ends), (topo.dc_to, at_to_ends)):
+            total += sum_by(spec.bus_places(buses[rows]), power, count)
+    return total
+
+
+def shunt_and_load_powers(
+    block: OpfBlock, spec: Spec, vm2: Column, of_controlled: Column
+) -> tuple[Column, Column]:
+    """What each bus draws, given the reactive power that the controlled shunts give."""
+    bus, base = spec.network.bus, spec.network.base_mva
+    controlled = spec.bus_places(bus_positions(spec.network, list(spec.controls.shunts)))
+    g, b = bus.gs[spec.bus_rows] / base, bus.bs[spec.bus_rows] / base
+    b[controlled] = 0.0
+    p = plus_at(members(block.p_demand), np.flatnonzero(g), (g * vm2)[g != 0])
+    q = plus_at(members(block.q_demand), np.flatnonzero(b), (-b * vm2)[b != 0])
+    return p, plus_at(q, controlled, -of_controlled)

@@ -214,8 +214,7 @@ def _soften_ratings(block: OpfBlock, ends: list[Check]) -> list[Slacks]:
         if len(positions):
             rating, of_row = sides[UPPER], members(slacks)[np.searchsorted(softened, positions)]
             move, none = _move(check, UPPER, rating, of_row), np.full(len(rating), -np.inf)
-            # A limit on P is a band.
-            bodies = {"": body} if check.squared else {"": body, "_reverse": -body}
+            bodies = {"": body, "_reverse": -body} if check.is_band else {"": body}
             for way, flow in bodies.items():
                 name = check.name + way
                 constraints.append(

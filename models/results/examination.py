@@ -25,7 +25,7 @@ from eciopf.models.results.edits import (
 )
 from eciopf.models.results.multipliers import Multipliers
 from eciopf.models.results.solution_fields import Columns
-from eciopf.models.results.tables import add_multipliers, state_tables
+from eciopf.models.results.tables import add_absent_multipliers, add_multipliers, state_tables
 from eciopf.models.verification import (
     Check,
     OperatingPoint,
@@ -107,6 +107,7 @@ class Examiner:
                     )
                     warnings += idle_voltage_bounds(block, check, side)
                 add_multipliers(tables, check, gain, network)
+        add_absent_multipliers(tables)
         claims = []
         if self._claims:
             claims = list(_false_claims(self._claims, physical_values(spec, network, point)))

@@ -14,6 +14,7 @@ from pyomo.core.base.objective import ObjectiveData
 from pyomo.opt import SolverResults
 
 from eciopf.models.formulation.block import OpfBlock
+from eciopf.models.formulation.forms import formulation_of
 from eciopf.models.formulation.objectives import (
     UNKNOWN_UNIT,
     active_objective,
@@ -102,7 +103,8 @@ def _read(
     multipliers = Multipliers(block, spec, point, sense, ours=record is not None, doubt=outdated)
     tables, worst, binding, notes = Examiner(block, sense).examine(network, point, multipliers)
     prices = tables["bus"]["lmp_p"]
-    tables["bus"] |= price_parts(network, spec.topo, point, prices, loss_price(objective, block))
+    charge, has_losses = loss_price(objective, block), formulation_of(spec).has_voltages
+    tables["bus"] |= price_parts(network, spec.topo, point, prices, charge, has_losses)
     status, message = _verdict(record, results, worst)
     if outdated:
         message = (

@@ -78,7 +78,7 @@ class Multipliers:
         gain = -self._sense * (self.bound_duals if is_variable else self.duals)(members)
         if check.squared:
             gain = gain * 2 * check.value
-        elif check.name.startswith("flow_limit"):  # a band on P
+        elif check.is_band:
             gain = np.abs(gain)
         return gain / check.factor
 

@@ -43,13 +43,19 @@ def reference_rows(topo: Topology) -> Ints:
 
 
 def price_parts(
-    network: Network, topo: Topology, point: OperatingPoint, prices: Floats, loss_price: float
+    network: Network,
+    topo: Topology,
+    point: OperatingPoint,
+    prices: Floats,
+    loss_price: float,
+    has_losses: bool = True,
 ) -> Columns:
     """The columns ``PRICE_PARTS`` and ``loss_factor``.
 
     ``loss_price`` is what the objective itself charges for one MW that the branches lose.
     """
-    factors = loss_factors(network, topo, point)
+    none = np.where(topo.bus_on, 0.0, np.nan)
+    factors = loss_factors(network, topo, point) if has_losses else LossFactors(none, none)
     energy = np.where(topo.bus_on, prices[reference_rows(topo)[topo.island]], np.nan)
     loss = energy * factors.total + loss_price * factors.in_branches + 0.0
     return {

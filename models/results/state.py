@@ -79,7 +79,8 @@ def network_as_solved(block: OpfBlock, spec: Spec) -> Network:
             drawn = np.divide(drawn, factor, out=column[spec.bus_rows] / base, where=factor != 0)
         return changed(column, spec.bus_rows, drawn, base)
 
-    pd, qd = load("pd", block.p_demand), load("qd", block.q_demand)
+    pd = load("pd", block.p_demand)
+    qd = load("qd", block.q_demand) if formulation_of(spec).has_voltages else bus.qd
     bs = changed(bus.bs, bus_positions(network, list(block.shunt)), values_of(block.shunt), base)
     tap, shift = (
         changed(column, [k - 1 for k in setting], values_of(setting), factor)

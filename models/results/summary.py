@@ -12,12 +12,14 @@ from numpy.typing import NDArray
 
 from eciopf.cases.network import Floats, Network
 from eciopf.cases.network.labels import element_name, labelled
+from eciopf.models.formulation.forms import formulation_named
 from eciopf.models.formulation.objectives import price_unit
 from eciopf.models.results.binding import BindingLimit, control_name
 from eciopf.models.results.solution_fields import TABLES, Columns, SolutionFields
 
 Row = Sequence[object]
 
+DC_NOTE = "DC approximation: voltages of 1 p.u., no losses and no reactive power"
 _SHORT = 10
 _REMEDIES = {
     None: "Involved",
@@ -86,8 +88,10 @@ def headlines(solution: SolutionFields) -> list[tuple[str, str]]:
     lines = [("status", status_line(s))]
     if s.solver:
         seconds = sum(s.seconds.values())
-        how = f"{s.solver}, {s.formulation} formulation, {s.iterations} iterations, {seconds:.2f} s"
+        iterations = f"{s.iterations} iterations, " * bool(s.iterations or s.history)
+        how = f"{s.solver}, {s.formulation} formulation, {iterations}{seconds:.2f} s"
         lines.append(("solver", how))
+    lines += _model_lines(s)
     violation = ("violation", f"{s.max_violation:.1e} p.u.")
     if not _has_answer(s):
         return [*lines, violation]
@@ -98,17 +102,26 @@ def headlines(solution: SolutionFields) -> list[tuple[str, str]]:
     if s.relaxed_objective is not None:
         relaxed = f"{_amount(s.relaxed_objective)} {s.objective_unit} with continuous controls"
         lines.append(("relaxed", f"{relaxed}; a heuristic chose the steps, and better may exist"))
-    load = f"load {np.nansum(s.bus['pd']):.2f} MW, losses {s.losses:.2f} MW"
+    has_voltages = formulation_named(s.formulation).has_voltages
+    load = f"load {np.nansum(s.bus['pd']):.2f} MW" + f", losses {s.losses:.2f} MW" * has_voltages
     if (shed := sum(c["value"] for c in s.controls if c["control"] == "shed")) >= 0.005:
         load += f", shed {shed:.2f} MW"
+    reactive = f", {s.gen['qg'].sum():.2f} MVAr" * has_voltages
     return [
         *lines,
-        ("dispatch", f"{s.gen['pg'].sum():.2f} MW, {s.gen['qg'].sum():.2f} MVAr; {load}"),
-        ("voltages", _span(s.bus["vm"], s.network, "p.u.")),
+        ("dispatch", f"{s.gen['pg'].sum():.2f} MW{reactive}; {load}"),
+        *([("voltages", _span(s.bus["vm"], s.network, "p.u."))] if has_voltages else []),
         ("prices", _span(s.bus["lmp_p"], s.network, s.price_unit)),
         *_price_parts(s),
         violation,
     ]
+
+
+def _model_lines(solution: SolutionFields) -> list[tuple[str, str]]:
+    """What a result is, if it is not one of the AC network."""
+    if not formulation_named(solution.formulation).has_voltages:
+        return [("model", DC_NOTE)]
+    return []
 
 
 def _price_parts(solution: SolutionFields) -> list[tuple[str, str]]:
@@ -123,9 +136,8 @@ def _price_parts(solution: SolutionFields) -> list[tuple[str, str]]:
 
     where = f"bus {references[0]}" if len(references) == 1 else "each island's reference"
     energy = f"energy {span('lmp_energy')} at {where}"
-    return [
-        ("of which", f"{energy}, losses {span('lmp_loss')}, congestion {span('lmp_congestion')}")
-    ]
+    losses = f", losses {span('lmp_loss')}" * formulation_named(solution.formulation).has_voltages
+    return [("of which", f"{energy}{losses}, congestion {span('lmp_congestion')}")]
 
 
 def _amount(number: float) -> str:
@@ -176,7 +188,9 @@ def sections(solution: SolutionFields, full: bool) -> list[Section]:
         )
     else:
         units = {"generator": s.gen["index"], "bus": s.gen["bus"], "MW": s.gen["pg"]}
-        units = labelled(s.network, "gen", units | {"MVAr": s.gen["qg"]})
+        if formulation_named(s.formulation).has_voltages:
+            units["MVAr"] = s.gen["qg"]
+        units = labelled(s.network, "gen", units)
         rows = _rows(units.values())
         if len(rows) > _SHORT:
             rows = [rows[k] for k in np.argsort(-s.gen["pg"], kind="stable")]

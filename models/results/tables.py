@@ -38,6 +38,14 @@ _MULTIPLIER_COLUMNS = {
     "dc_q_from": ("mu_qmaxf", "mu_qminf"),
     "dc_q_to": ("mu_qmaxt", "mu_qmint"),
 }
+_TABLE_OF = {
+    "voltage": "bus",
+    "pg": "gen",
+    "qg": "gen",
+    "flow": "branch",
+    "angle": "branch",
+    "dc": "dcline",
+}
 
 
 def state_tables(
@@ -48,6 +56,8 @@ def state_tables(
     from_flow, to_flow = (base * flow for flow in flows)
     flow = base * np.maximum(*limited_flows(network, topo, point, spec.flow_limit, flows))
     rating, load = ratings(network), drawn_loads(network.bus, point.vm)
+    if not formulation_of(spec).has_voltages:
+        load = load.real + 0j
 
     def ends(table: Branches | DcLines) -> Columns:
         return {"index": np.arange(1, len(table) + 1), "from": table.from_bus, "to": table.to_bus}
@@ -101,7 +111,17 @@ def add_multipliers(
         gain = gain / np.where(limit < 0, 1 - line.loss1[rows], 1.0)
     size, absent = len(next(iter(table.values()))), np.nan if check.table == "bus" else 0.0
     for name, sign in zip(_MULTIPLIER_COLUMNS.get(check.name, ()), (1, -1), strict=False):
-        table[name] = spread(np.maximum(sign * gain, 0.0), check.rows, size, absent)
+        total = np.bincount(check.rows, np.maximum(sign * gain, 0.0), size)  # a row may repeat
+        table[name] = spread(total[check.rows], check.rows, size, absent)
+
+
+def add_absent_multipliers(tables: dict[str, Columns]) -> None:
+    """A limit that the formulation lacks binds nothing, so every result has the same columns."""
+    for name, columns in _MULTIPLIER_COLUMNS.items():
+        table = tables[_TABLE_OF[name.partition("_")[0]]]
+        zeros = 0.0 * table["vm"] if "vm" in table else np.zeros(len(table["index"]))
+        for column in columns:
+            table.setdefault(column, zeros.copy())
 
 
 def _add_capability_multipliers(gen: Columns, check: Check, gain: Floats, network: Network) -> None:

@@ -49,6 +49,8 @@ _OPF_COMPONENTS = {
     "switch_imag": ("imaginary part of the current", "branch", "p.u."),
     "switch_law_real": ("voltage equation", "branch", ""),
     "switch_law_imag": ("voltage equation", "branch", ""),
+    "switch_flow": ("flow", "branch", "MW"),
+    "switch_law": ("angle equation", "branch", ""),
     "vm_definition": ("voltage equation", "bus", ""),
     "va_definition": ("angle equation", "bus", ""),
     "dc_p_from": ("active power", "dcline", "MW"),

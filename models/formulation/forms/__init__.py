@@ -8,7 +8,12 @@ from eciopf.models.formulation.protocol import Formulation
 from eciopf.models.formulation.spec import Spec, check_choice
 
 # The module and the object of each. A module is imported on its first use.
-FORMULATIONS = {"eci": ("eci", "ECI"), "polar": ("polar", "POLAR")}
+FORMULATIONS = {
+    "eci": ("eci", "ECI"),
+    "polar": ("polar", "POLAR"),
+    "dc": ("dc", "DC"),
+    "dc-pglib": ("dc", "DC_PGLIB"),
+}
 
 
 def formulation_named(name: str) -> Formulation:

@@ -5,24 +5,32 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 
+from pyomo.core import Expression
+from pyomo.core.expr.numeric_expr import SumExpression
+
 from eciopf.cases.network import Floats, Network
 from eciopf.cases.network.admittance import Complexes
 from eciopf.cases.network.topology import Topology
 from eciopf.models.formulation.block import OpfBlock
 from eciopf.models.formulation.components import assign, spread, values_of
-from eciopf.models.formulation.costs import declare_losses
 from eciopf.models.formulation.devices import (
+    declare_active_devices,
     declare_controls,
     declare_converter_limits,
-    declare_dc_lines,
-    declare_generators,
-    declare_loads,
+    declare_reactive_devices,
 )
 from eciopf.models.formulation.protocol import DualsByBus
 from eciopf.models.formulation.spec import Spec
 from eciopf.models.verification import Check, OperatingPoint, checks
+from eciopf.solvers.pyomo_internals import members_of
 
 _DC_TERMINALS = ("dc_p_from", "dc_q_from", "dc_q_to")
+
+
+def declare_losses(block: OpfBlock, spec: Spec) -> None:
+    """``losses`` in MW: the active power that the branches absorb."""
+    flows = SumExpression(members_of(block.p_from) + members_of(block.p_to))
+    block.losses = Expression(expr=spec.network.base_mva * flows)
 
 
 class AcFormulation(ABC):
@@ -43,9 +51,8 @@ class AcFormulation(ABC):
 
     def declare(self, block: OpfBlock, spec: Spec) -> None:
         declare_controls(block, spec)  # tap, shift, shunt, reactance, shed
-        declare_loads(block, spec)  # pd, qd, p_demand, q_demand
-        declare_generators(block, spec)  # pg, qg and their limits (15)
-        declare_dc_lines(block, spec)
+        declare_active_devices(block, spec)  # pd, p_demand, pg, dc_p_from, dc_p_to
+        declare_reactive_devices(block, spec)  # qd, q_demand, qg, dc_q_from, dc_q_to
         self.declare_network(block, spec)
         declare_converter_limits(block, spec)
         declare_losses(block, spec)

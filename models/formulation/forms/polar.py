@@ -18,7 +18,7 @@ from eciopf.cases.network.topology import bus_positions
 from eciopf.models.formulation.block import OpfBlock
 from eciopf.models.formulation.branches import End, branch_ends
 from eciopf.models.formulation.components import assign, members, plus_at, spread, values_of
-from eciopf.models.formulation.devices import follow_voltage, supply
+from eciopf.models.formulation.devices import follow_voltage, shunt_and_load_powers, supply
 from eciopf.models.formulation.forms.ac import AcFormulation
 from eciopf.models.formulation.limits import (
     declare_angle_limits,
@@ -54,7 +54,8 @@ def _declare_network(block: OpfBlock, spec: Spec) -> None:
     follow_voltage(block, spec, block.vm.__getitem__)
     switches = declare_switches(block, spec)
 
-    p_out, q_out = _shunt_and_load_powers(block, spec, vm2)
+    shunts = spec.bus_places(bus_positions(spec.network, list(block.shunt)))
+    p_out, q_out = shunt_and_load_powers(block, spec, vm2, members(block.shunt) * vm2[shunts])
     ends = branch_ends(block, spec)
     for name, end in ends.items():
         p, q = branch_power(end, vm, va)
@@ -96,16 +97,6 @@ def _declare_flows(
     s2 = p**2 + q**2
     declare_flow_limits(block, spec, end, squared_power=s2, squared_current=s2 / vm2)
     return p, q
-
-
-def _shunt_and_load_powers(block: OpfBlock, spec: Spec, vm2: Column) -> tuple[Column, Column]:
-    bus, base = spec.network.bus, spec.network.base_mva
-    controlled = spec.bus_places(bus_positions(spec.network, list(block.shunt)))
-    g, b = bus.gs[spec.bus_rows] / base, bus.bs[spec.bus_rows] / base
-    b[controlled] = 0.0
-    p = plus_at(members(block.p_demand), np.flatnonzero(g), (g * vm2)[g != 0])
-    q = plus_at(members(block.q_demand), np.flatnonzero(b), (-b * vm2)[b != 0])
-    return p, plus_at(q, controlled, -members(block.shunt) * vm2[controlled])
 
 
 class Polar(AcFormulation):

@@ -17,6 +17,7 @@ from eciopf.cases import Network
 from eciopf.cases.network import Floats
 from eciopf.models.formulation.block import OpfBlock
 from eciopf.models.formulation.controls import KINDS
+from eciopf.models.formulation.devices import own_demand
 from eciopf.models.results.multipliers import Multipliers
 from eciopf.models.results.wording import words_for
 from eciopf.models.verification import Check, element_name
@@ -109,7 +110,7 @@ def _as_control(found: BindingLimit, variable: VarData, block: OpfBlock) -> Bind
     control, number = variable.parent_component().local_name, variable.index()
     network = block.spec.network
     if control == "shed":
-        unit, factor = "MW", network.base_mva * block.pd[number].value
+        unit, factor = "MW", network.base_mva * value(own_demand(block, block.spec, "pd", number))
         if not factor * found.limit:
             return None
     else:

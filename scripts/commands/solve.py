@@ -19,6 +19,7 @@ from eciopf.scripts.exit_codes import NOT_SOLVED, SOLVED
 from eciopf.scripts.output import (
     add_json_argument,
     add_out_arguments,
+    add_xlsx_argument,
     check_outputs,
     messages,
     show,
@@ -36,6 +37,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     output.add_argument("--tables", action="store_true", help="print the full tables")
     add_json_argument(output)
     add_out_arguments(output)
+    add_xlsx_argument(output)
     output.add_argument("--report", metavar="FILE.html", help="write a page to look at")
     output.add_argument(
         "--no-diagnosis", action="store_true", help="do not look for the cause of a failure"
@@ -45,7 +47,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    check_outputs(arguments, [arguments.case], "json", "report", "out")
+    check_outputs(arguments, [arguments.case], "json", "report", "xlsx", "out")
     with messages(arguments), paused_gc():
         solution = solve_opf(
             load_case(arguments.case, costs=arguments.costs, purpose="opf"),
@@ -64,6 +66,10 @@ def run(arguments: argparse.Namespace) -> int:
         from eciopf.scripts.report import write_report
 
         write_report(solution, arguments.report)
+    if arguments.xlsx is not None:
+        from eciopf.scripts.workbook import write_workbook
+
+        write_workbook(solution, arguments.xlsx)
     if arguments.out is not None:
         write_case(solution.to_network() if solution.optimal else None, arguments)
     return SOLVED if solution.optimal else NOT_SOLVED

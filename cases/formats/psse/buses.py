@@ -34,7 +34,7 @@ def add_bus(grid: Grid, record: Record) -> None:
     }
     if record.text("EVHI") or record.text("EVLO"):
         lower, upper = record.number("EVLO", 0.9), record.number("EVHI", 1.1)
-        if 0 <= lower < upper:
+        if 0 <= lower <= upper and upper > 0:
             values |= {"vmin_emergency": lower, "vmax_emergency": upper}
         elif lower or upper:
             grid.doubt(record, "EVLO and EVHI are no band, so the normal limits hold after outages")

@@ -53,6 +53,30 @@ def test_the_files_own_ranges_become_controls(objective):
     assert round(network.bus.bs[3], 6) in (0, 5, 10, 15)
 
 
-def test_a_format_that_is_only_read_is_refused():
-    run = eciopf("convert", "case9", "a.raw", "--overwrite")
-    assert (run.code, Path("a.raw").read_text()) == (2, grid_text())
+def test_a_format_that_is_not_written_is_refused():
+    run = eciopf("convert", "a.raw", "a.rop", "--overwrite")
+    assert (run.code, Path("a.rop").read_text()) == (2, ROP)
+
+
+def test_a_solved_raw_file_goes_back_to_its_sender(objective):
+    flags = ["--costs", "a.rop", "--tap", "file", "--shunt", "file", "--json", "-"]
+    for _ in range(2):  # the second run replaces the first one's file
+        run = eciopf("solve", "a.raw", *flags, "--out", "b.raw")
+        assert (run.code, "warning" in run.err) == (0, False)
+    flow = eciopf("pf", "b.raw", "--json", "-").json
+    assert flow["iterations"] <= 1
+    for table, column in (("bus", "vm"), ("bus", "va"), ("gen", "pg"), ("branch", "qf")):
+        found, expected = ([row[column] for row in doc[table]] for doc in (flow, run.json))
+        assert found == pytest.approx(expected, abs=1e-4)
+    assert Path("b.raw").read_text().count("\n") == grid_text().count("\n")
+
+
+def test_a_raw_file_is_not_lost_to_another_case():
+    assert eciopf("convert", "a.raw", "a.raw").code == 0
+    assert Path("a.raw").read_text() == grid_text()
+    for _ in range(2):
+        assert eciopf("convert", "case9", "a.raw").code == 0
+    assert [path.read_text() for path in Path().glob("a_backup*")] == [grid_text()]
+    Path("photo.raw").write_text("not a case")
+    assert eciopf("convert", "case9", "photo.raw").code == 2
+    assert eciopf("convert", "case9", "photo.raw", "--overwrite").code == 0

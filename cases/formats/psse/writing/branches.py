@@ -17,18 +17,18 @@ from eciopf.cases.formats.psse.transformers import (
 )
 from eciopf.cases.formats.psse.writing.changes import Ids, Row
 from eciopf.cases.formats.psse.writing.draft import CannotEditError
+from eciopf.cases.formats.psse.writing.equivalents import IMPEDANCES, SHUNTS
 from eciopf.cases.formats.psse.writing.job import Job
 from eciopf.cases.network.admittance import TINY_IMPEDANCE, end_shunts
 from eciopf.cases.network.limits import ratings
 from eciopf.cases.network.taps import tap_positions
 from eciopf.cases.network.topology import in_service
 
-_IMPEDANCE = ("r", "x", "r_asym", "x_asym")
-_SHUNTS = ("b", "g", "g_asym", "b_asym", "g_from", "b_from", "g_to", "b_to")
 _TAP_RANGE, _SHIFT_RANGE = ("tap_min", "tap_max", "tap_step"), ("shift_min", "shift_max")
 _TAP_BAND = ("tap_bus", "tap_vmin", "tap_vmax", "tap_direction")
 _SHIFT_BAND = ("shift_pmin", "shift_pmax")
 _RATINGS = {"RATE1": "rate_a", "RATE2": "rate_b", "RATE3": "rate_c"}
+_TRACE = 1e-12  # p.u.
 _MOST_POSITIONS = 9999
 _TWO_WINDINGS = (None, 3, None, 2)  # the number of fields in each line
 
@@ -84,7 +84,7 @@ class Branches:
         if self._is_transformer(row) or not self._has_transformers:
             return True
         is_switch = "R" not in row.entry[0].columns
-        needs_line = not row.pending.isdisjoint(("r", *_SHUNTS))
+        needs_line = not row.pending.isdisjoint(("r", *SHUNTS))
         if is_switch and "RSETNAM" in row.entry[0].columns:
             needs_line |= not row.pending.isdisjoint(_RATINGS.values())
         return not self._has_turns(row) and not (is_switch and needs_line)
@@ -140,11 +140,14 @@ class Branches:
         self._write_identity([row], record, [row["from_bus"], row["to_bus"]])
         self._write_ratings(row, record)
         values: dict[str, float] = {"STAT": int(self._is_closed(row))} if row.take("status") else {}
-        if row.take(*_IMPEDANCE):
+        if row.take(*IMPEDANCES):
             impedance = self._impedance(row)
-            values |= {"R": impedance.real, "X": impedance.imag}
+            # With no resistance at all, so small a reactance would be read as none.
+            is_small = 0 < abs(impedance.imag) <= self.draft.raw.zero_impedance_threshold
+            least = _TRACE if is_small and "R" in record.columns else 0.0
+            values |= {"R": impedance.real or least, "X": impedance.imag}
             self._drop_corrections(row.entry[1:])
-        if row.take(*_SHUNTS) or (row["g"] and "tap" in row.pending):
+        if row.take(*SHUNTS) or (row["g"] and "tap" in row.pending):
             start, end = self._end_shunts(row, row["b"])
             values |= {"B": row["b"], "GI": start.real, "BI": start.imag}
             values |= {"GJ": end.real, "BJ": end.imag}
@@ -206,7 +209,7 @@ class Branches:
         is_rebased = any(
             end.element and end["base_kv"] != end.element.values["BASE_KV"] for end in ends
         )
-        anew = _take(legs, *_IMPEDANCE, *_SHUNTS) or is_rebased
+        anew = _take(legs, *IMPEDANCES, *SHUNTS) or is_rebased
         anew |= any(not leg.pending.isdisjoint((*_TAP_RANGE, *_SHIFT_RANGE)) for leg in legs)
         if anew:
             self.draft.set(head, {"CW": 1, "CZ": 1, "CM": 1})

@@ -28,6 +28,11 @@ _DEFAULTS = {
     **dict.fromkeys(("ID", "CKT"), "'1"),
     **{"NMETR": "2", "NTP": "33", "RMPCT": "100.0", "PTOL": "10.0"},
 }
+# The fields that may stay empty, since that stands for the same value in every record.
+_IMPLIED = {
+    name: _DEFAULTS.get(name, "0")
+    for name in ("STAT", "CW", "CZ", "CM", "IP", "IQ", "YP", "YQ", "GL", "BL", "IREG", "WMOD")
+} | {"IDE": "1"}
 # The fields that are read in any version, and the first version that has them.
 _FIRST_VERSIONS = {
     **dict.fromkeys(("SCALE", "WMOD", "WPF", "CNXA"), 32),
@@ -68,8 +73,9 @@ class Draft:
             field = self._text(value) if isinstance(value, str) else _number(value)
             if not self.has(record, name):
                 if not _is_same(field, _DEFAULTS.get(name, "0")):
-                    self.notes[f"version {self.raw.version} has no place for a {name} there"] += 1
-            elif not _is_same(field, record.field(name) or _stated_default(name)):
+                    text = f"{name} is left out of a record that has no such field in version"
+                    self.notes[f"{text} {self.raw.version}"] += 1
+            elif not _is_same(field, record.field(name) or _IMPLIED.get(name, "")):
                 self._put(record, name, field)
 
     def _put(self, record: Record, name: str, field: str) -> None:
@@ -137,15 +143,6 @@ def _number(value: float) -> str:
     text = f"{math.copysign(_NO_LIMIT, value) if math.isinf(value) else value + 0.0:.12G}"
     digits, mark, exponent = text.partition("E")
     return digits + ".0" * ("." not in digits) + mark + exponent
-
-
-def _stated_default(name: str) -> str:
-    """What an empty field of a file stands for, if that is the same in every record."""
-    return (
-        "0"
-        if name in ("IP", "IQ", "YP", "YQ", "GL", "BL", "IREG", "WMOD", "TAB")
-        else ("1" if name in ("STAT", "IDE", "CW", "CZ", "CM") else "")
-    )
 
 
 def _is_same(field: str, other: str) -> bool:

@@ -11,7 +11,10 @@ from eciopf.cases.network.limits import angle_limits
 from eciopf.cases.network.switches import Forest
 from eciopf.cases.network.topology import bus_positions, in_service, topology
 
+IMPEDANCES = ("r", "x", "r_asym", "x_asym")
+SHUNTS = ("b", "g", "g_asym", "b_asym", "g_from", "b_from", "g_to", "b_to")
 _SAME_VOLTAGE = 1e-6
+_USUAL_BASE = 100.0
 
 
 def in_raw_form(network: Network) -> Network:
@@ -32,6 +35,17 @@ def in_raw_form(network: Network) -> Network:
     if stars and (network.branch.b.any() or network.branch.optional_columns()):
         _clear_star_points(network, stars)
     return network
+
+
+def on_usual_base(network: Network) -> None:
+    """Other programs give a switch 0.0001 p.u., which is no small impedance on a small base."""
+    factor = _USUAL_BASE / network.base_mva
+    if factor > 1 and ideal(network).any():
+        network.base_mva = _USUAL_BASE
+        for names, power in ((IMPEDANCES, 1), (SHUNTS, -1)):
+            for name in names:
+                if (column := getattr(network.branch, name)) is not None:
+                    column *= factor**power
 
 
 def star_points(network: Network) -> dict[float, list[int]]:

@@ -12,7 +12,7 @@ from eciopf.cases.formats.psse.writing.branches import Branches
 from eciopf.cases.formats.psse.writing.buses import write_buses
 from eciopf.cases.formats.psse.writing.dc_lines import write_dc_lines
 from eciopf.cases.formats.psse.writing.draft import CannotEditError, Draft
-from eciopf.cases.formats.psse.writing.equivalents import in_raw_form
+from eciopf.cases.formats.psse.writing.equivalents import in_raw_form, on_usual_base
 from eciopf.cases.formats.psse.writing.generators import Plants
 from eciopf.cases.formats.psse.writing.job import Job
 from eciopf.cases.formats.psse.writing.loads import write_loads
@@ -41,9 +41,11 @@ def raw_bytes(network: Network) -> tuple[bytes, list[str]]:
                 f"the case's own RAW file {error}, so it is written anew as version "
                 f"{NEW_VERSION}, without the records and fields that eciopf does not model"
             )
+    on_usual_base(network)
     data, more = _write(Job(network, Draft(_empty_file(network)), Grid(network.base_mva), None))
     lost = [name for name in ("gencost", "dclinecost") if getattr(network, name) is not None]
-    if lost := lost + sorted(network.extra_fields.keys() - _KEPT_FIELDS):
+    tables = (name for name, value in network.extra_fields.items() if not isinstance(value, str))
+    if lost := lost + sorted(set(tables) - _KEPT_FIELDS):
         notes.append(
             f"a RAW file has no place for these fields, so they are left out: {', '.join(lost)}"
         )

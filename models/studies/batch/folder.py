@@ -7,6 +7,7 @@ the journal drop its tables.
 
 from __future__ import annotations
 
+import heapq
 import json
 import os
 import shutil
@@ -16,8 +17,10 @@ from typing import Any
 
 import numpy as np
 
-from eciopf.cases import CaseError, save_case
+from eciopf.cases import CaseError, Network, save_case
 from eciopf.cases.files import PathLike, atomic_write, check_writable, reporting
+from eciopf.cases.network.labels import labels
+from eciopf.models.diagnosis.findings import some
 from eciopf.models.studies.batch.export import (
     FORMAT,
     is_whole,
@@ -32,25 +35,26 @@ from eciopf.models.studies.batch.preflight import Prepared
 from eciopf.models.studies.batch.scenario import Scenario
 from eciopf.models.studies.batch.scenarios import Scenarios
 from eciopf.models.studies.batch.stored_inputs import CASE, ELEMENTS, input_tables
+from eciopf.models.studies.batch.worker import solve_chunk
 
 MANIFEST, JOURNAL, SUMMARY = "batch.json", "journal.sqlite", "summary.csv"
 _JOURNAL_FILES = (JOURNAL, f"{JOURNAL}-wal", f"{JOURNAL}-journal")
 _TEMPORARY = ".eciopf-"
 _VALUES_IN_A_PART = 2**20
 _SMALLEST_PART, _LARGEST_PART = 8, 1024
-_LATER_INPUTS = ("elements", "voltage_bands")  # older folders do not record them
-_DIFFERENCES = {
-    "case": "case data",
-    "elements": "case data",
-    "changes": "--with",
-    "options": "solver options",
-}
+_DIFFERENCES = {"case": "case data", "changes": "--with", "options": "solver options"}
+_SCENARIOS_COMPARED = 3
+
+
+def _is_converted(network: Network) -> bool:
+    """Whether the case came from a RAW file or a pandapower net, and not from MATPOWER's tables."""
+    return not labels(network, "gen").keys().isdisjoint(("circuit", "source"))
 
 
 class Folder:
     """Made without touching the disk; ``with`` creates it and holds its lock.
 
-    ``damaged`` lists the part files that were found spoilt, whose scenarios are solved again.
+    ``warnings`` then say what was found in it, such as damaged files.
     """
 
     def __init__(self, path: PathLike, prepared: Prepared, scenarios: Scenarios) -> None:
@@ -74,7 +78,8 @@ class Folder:
             "columns": self.columns,
             "part_size": min(max(fitting, _SMALLEST_PART), _LARGEST_PART),
         }
-        self.damaged: list[Path] = []
+        self.warnings: list[str] = []
+        self._plan, self._is_in_doubt = prepared.plan, False
         self._check_owner()
 
     @property
@@ -106,26 +111,39 @@ class Folder:
             raise CaseError(
                 f"{self.path} is not empty, and holds no batch: choose a new or an empty folder"
             ) from None
-        recorded = {
-            name: ours
-            for name, ours in self._manifest["inputs"].items()
-            if name not in _LATER_INPUTS or name in inputs
-        }
-        other = [name for name, ours in recorded.items() if inputs.get(name) != ours]
+        ours = self._manifest["inputs"]
+        # Only the releases that read some formats differently did not record the voltage bands.
+        may_read_otherwise = "voltage_bands" not in inputs and _is_converted(self._network)
+        inputs.setdefault("voltage_bands", ours["voltage_bands"])
+        other = [name for name in ours if inputs.get(name) != ours[name]]
+        self._is_in_doubt = may_read_otherwise and other == ["case"]
         if not other and not same_sums(sums, self._manifest["model_sums"]):
             other = ["changes"]
-        if other or not is_known:
-            what = (
-                ", ".join(dict.fromkeys(_DIFFERENCES.get(name, name) for name in other))
-                or "eciopf's version"
-            )
-            raise CaseError(
-                f"{self.path} was made from other inputs (what differs: {what}): "
-                "repeat the command that made it, or choose another folder"
-            )
+        if (other and not self._is_in_doubt) or not is_known:
+            raise self._refusal(other)
         self._manifest["part_size"] = size
         self.columns = self._manifest["columns"] = begun_with
         return True
+
+    def _refusal(self, differences: list[str]) -> CaseError:
+        what = ", ".join(_DIFFERENCES.get(name, name) for name in differences) or "eciopf's version"
+        return CaseError(
+            f"{self.path} was made from other inputs (what differs: {what}): "
+            "repeat the command that made it, or choose another folder"
+        )
+
+    def _confirm_case(self) -> None:
+        """Where the digests cannot tell, some stored scenarios have to come out as before."""
+        outcomes = self._journal.outcomes()
+        earlier = heapq.nsmallest(_SCENARIOS_COMPARED, outcomes, lambda o: o.status != "optimal")
+        again = solve_chunk(self._plan, [self._scenarios[old.position] for old in earlier])
+        before, now = (np.array([o.objective for o in of], dtype=float) for of in (earlier, again))
+        if not np.allclose(before, now, rtol=1e-5, atol=1e-6, equal_nan=True):
+            raise self._refusal(["case"])
+        self.warnings.append(
+            f"{self.path} was begun by an earlier release, whose reading of the case is not quite "
+            f"this one's; it is continued, since {len(earlier)} of its scenarios came out as before"
+        )
 
     def __enter__(self) -> Folder:
         with reporting(self.path, "write"):
@@ -143,7 +161,10 @@ class Folder:
         # Asked again under the lock: another run may have come and gone.
         if not self._check_owner() and self._journal.counts():
             raise CaseError(f"{self.path} has lost its {MANIFEST}: choose another folder")
+        if self._is_in_doubt:
+            self._confirm_case()
         self._write_manifest()
+        damaged: list[Path] = []
         folders = [self._file(table, 0).parent for table in (*self.columns, *self._inputs)]
         for folder in (self.path, *folders):
             folder.mkdir(exist_ok=True, parents=True)
@@ -152,11 +173,14 @@ class Folder:
         self._write_case()
         for part in sorted(self._journal.exported()):
             if lost := [self._file(t, part) for t in self.columns if not self._is_whole(t, part)]:
-                self.damaged += filter(Path.exists, lost)
+                damaged += filter(Path.exists, lost)
                 self._journal.forget(part, self._span(part))
                 self._write_manifest()
             elif not all(self._is_whole(table, part) for table in self._inputs):
                 self._export_inputs(part, self._span(part))
+        if damaged:
+            names = some(list(map(str, damaged)))
+            self.warnings.append(f"the scenarios of these damaged files are solved again: {names}")
 
     def _write_case(self) -> None:
         case = self.path / CASE

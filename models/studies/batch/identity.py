@@ -6,7 +6,6 @@ import dataclasses
 import functools
 import hashlib
 import inspect
-import re
 import zlib
 from collections.abc import Callable
 from typing import Any
@@ -15,7 +14,6 @@ import numpy as np
 
 from eciopf.cases import Network
 from eciopf.cases.network import Floats
-from eciopf.cases.network.limits import voltage_limits
 from eciopf.models.formulation.block import OpfModel
 from eciopf.models.formulation.controls import Controls, controls_as_data
 from eciopf.models.solver_choice import solver_name
@@ -23,11 +21,6 @@ from eciopf.models.workers.job import Job, Source
 from eciopf.solvers.autodiff.nlp import CompiledNLP
 
 _NOT_DATA = ("name", "warnings", "extra_fields", "extra", "raw_source")
-# The optional columns that the entry "case" covers. Folders without the entry "elements" have it.
-_FIRST_OPTIONAL_COLUMNS = re.compile(
-    r"[pq]d_(current|impedance)|(bs|tap|shift)_(min|max|step)|bs_levels|regulated_bus|q_share"
-    r"|q_fixed(_from|_to)?|g|[rxgb]_asym|[gb]_(from|to)|rates_current"
-)
 
 
 def model_sums(model: OpfModel) -> list[float]:
@@ -58,8 +51,7 @@ def inputs_of(job: Job, model: OpfModel) -> dict[str, Any]:
     spec, objective = model.spec, job.model_arguments.get("objective", "cost")
     controls: Controls = job.model_arguments.get("controls") or Controls()
     return {
-        "case": _case_digest(_as_first_stored(job.network), _FIRST_OPTIONAL_COLUMNS),
-        "elements": _case_digest(job.network, re.compile(".*")),
+        "case": _case_digest(job.network),
         "formulation": spec.formulation,
         "objective": _code_digest(objective) if callable(objective) else objective,
         "flow_limit": spec.flow_limit,
@@ -79,13 +71,7 @@ def _spelled(value: Any) -> str:
         return str(value)
 
 
-def _as_first_stored(network: Network) -> Network:
-    """A voltage that a unit holds counts as its bus's limit."""
-    vmin, vmax = voltage_limits(network)
-    return dataclasses.replace(network, bus=dataclasses.replace(network.bus, vmin=vmin, vmax=vmax))
-
-
-def _case_digest(network: Network, optional: re.Pattern[str]) -> str:
+def _case_digest(network: Network) -> str:
     """Of the numbers alone, so that the file may move or change its format."""
     digest = hashlib.sha256()
 
@@ -93,9 +79,7 @@ def _case_digest(network: Network, optional: re.Pattern[str]) -> str:
         if dataclasses.is_dataclass(item):
             for field in dataclasses.fields(item):
                 # An optional column that is not set leaves the digest as it is without it.
-                is_unset = field.kw_only and (
-                    getattr(item, field.name) is None or not optional.fullmatch(field.name)
-                )
+                is_unset = field.kw_only and getattr(item, field.name) is None
                 if field.name not in _NOT_DATA and not is_unset:
                     digest.update(field.name.encode())
                     add(getattr(item, field.name))

@@ -10,13 +10,14 @@ from pyomo.core.base.constraint import ConstraintData
 from eciopf.cases import Network
 from eciopf.cases.network import Floats, Ints
 from eciopf.models.formulation.block import OpfModel
+from eciopf.models.formulation.forms import formulation_of
 from eciopf.models.formulation.objectives import loss_price
 from eciopf.models.results.examination import Examiner
 from eciopf.models.results.multipliers import Multipliers
 from eciopf.models.results.price_parts import price_parts
 from eciopf.models.results.solution_fields import Columns
 from eciopf.models.results.state import network_as_solved, read_point
-from eciopf.models.results.verification import OperatingPoint
+from eciopf.models.verification import OperatingPoint
 from eciopf.solvers.autodiff.nlp import CompiledNLP
 from eciopf.solvers.result import Result
 
@@ -95,6 +96,8 @@ class Reader:
         multipliers = _ResultMultipliers(model, point, self._sense, result, self._places)
         found = self._examiner.examine(network, point, multipliers, list_binding=False)
         prices = found.tables["bus"]["lmp_p"]
-        found.tables["bus"] |= price_parts(network, spec.topo, point, prices, self._loss_price)
+        found.tables["bus"] |= price_parts(
+            network, spec.topo, point, prices, self._loss_price, formulation_of(spec).has_voltages
+        )
         duals = np.where(self._constraints < 0, np.nan, multipliers.duals(self._constraints))
         return Reading(found.tables, network, found.worst.size, duals)

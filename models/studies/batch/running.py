@@ -16,7 +16,6 @@ from eciopf.cases.extras import require
 from eciopf.cases.files import PathLike
 from eciopf.cases.formats.tabular import TableLike
 from eciopf.cases.loading import CaseLike
-from eciopf.models.diagnosis.findings import some
 from eciopf.models.formulation.block import Customize
 from eciopf.models.solver_choice import SolverLike, portable
 from eciopf.models.studies.batch.export import import_arrow
@@ -148,9 +147,8 @@ def run_batch(
             for message in (*scenarios.warnings, *prepared.warnings):
                 on_warning(message)
             with folder:
-                if folder.damaged:
-                    names = some([str(path) for path in folder.damaged])
-                    on_warning(f"the scenarios of these damaged files are solved again: {names}")
+                for message in folder.warnings:
+                    on_warning(message)
                 plan = prepared.plan._replace(columns=folder.columns)
                 return _solve_the_rest(plan, pool, folder, len(scenarios), progress)
 

@@ -161,6 +161,50 @@ def test_a_stopped_run_resumes(tmp_path, command, assert_whole, capsys, how):
     assert_whole()
 
 
+KILLED_AFTER_A_PART = """
+import os, signal, sys
+from eciopf.models.studies.batch import folder
+from eciopf.scripts.main import main
+folder._LARGEST_PART, add = 8, folder.Folder.add
+def add_and_die(self, outcomes):
+    add(self, outcomes)
+    if sum(self.counts().values()) > 9:
+        os.kill(os.getpid(), signal.SIGKILL)
+folder.Folder.add = add_and_die
+main(sys.argv[1:])
+"""
+
+
+def test_a_killed_sample_with_every_kind_of_draw_resumes_to_the_same_folder(tmp_path):
+    (own := tmp_path / "own.py").write_text(
+        "from pyomo.environ import Constraint, Var\n"
+        "def customize(m):\n"
+        "    m.total = Var()\n"
+        "    m.sum = Constraint(expr=m.total == sum(m.pg.values()))\n"
+    )
+    flags = "--q-spread=.2 --cost-spread=.2 --availability-spread=.2 --outages --unit-outages"
+    command = ["batch", "case9", "--sample=24", *flags.split(), f"--with={own}", "--workers=1"]
+    killed = subprocess.run(
+        [sys.executable, "-c", KILLED_AFTER_A_PART, *command, f"--out={tmp_path}/a"]
+    )
+    assert killed.returncode == -signal.SIGKILL
+    draws = dict.fromkeys(("q_spread", "cost_spread", "availability_spread"), 0.2)
+    draws |= {"sample": 24, "outages": True, "unit_outages": True, "customize": own}
+    assert 9 < on_threads("case9", tmp_path / "a", **draws).resumed < 24
+    on_threads("case9", tmp_path / "b", **draws)
+    tables = [path.relative_to(tmp_path / "b") for path in tmp_path.glob("b/**/*.parquet/")]
+    assert len(tables) == 8
+    for table in tables:
+        resumed, whole = (pd.read_parquet(tmp_path / name / table) for name in "ab")
+        is_input = table.parts[0] in ("inputs", "loads.parquet")
+        pd.testing.assert_frame_equal(
+            resumed, whole, **{"check_exact": True} if is_input else {"atol": 0.1}
+        )
+    resumed, whole = (pd.read_csv(tmp_path / name / "summary.csv") for name in "ab")
+    same = ["scenario", "status", "objective", "branch", "gen"]
+    pd.testing.assert_frame_equal(resumed[same], whole[same])
+
+
 def test_a_broken_executor_leaves_a_run_that_resumes(tmp_path, command, assert_whole):
     (tmp_path / "die_once_9").touch()
     arguments = {"outages": True, "customize": tmp_path / "trap.py", "workers": 1}
@@ -337,8 +381,8 @@ def test_dask_checks_the_outages_of_a_security_study(cluster):
 
 @pytest.mark.parametrize("damage", ["truncated", "emptied", "overwritten", "swapped"])
 def test_a_damaged_part_is_solved_again(tmp_path, damage):
-    job = {"sample": 3, "workers": 1, "on_warning": (warnings := []).append}
-    run_batch("case9", tmp_path, **job)
+    job = {"sample": 3, "on_warning": (warnings := []).append}
+    on_threads("case9", tmp_path, **job)
     expected = pd.read_parquet(tmp_path / "bus.parquet")
     part, other = (next(tmp_path.glob(f"{table}.parquet/*")) for table in ("bus", "loads"))
     data = part.read_bytes()
@@ -352,12 +396,12 @@ def test_a_damaged_part_is_solved_again(tmp_path, damage):
             "swapped": other.read_bytes(),
         }[damage]
     )
-    assert run_batch("case9", tmp_path, **job).resumed == 0 and str(part) in warnings[0]
+    assert on_threads("case9", tmp_path, **job).resumed == 0 and str(part) in warnings[0]
     assert list(pd.read_parquet(part).vm) == pytest.approx(list(expected.vm), abs=1e-6)
-    assert run_batch("case9", tmp_path, **job).resumed == 3 and len(warnings) == 1
+    assert on_threads("case9", tmp_path, **job).resumed == 3 and len(warnings) == 1
     (tmp_path / "batch.json").write_text('{"format": 1, "made_')
     with pytest.raises(CaseError, match=r"batch\.json is damaged"):
-        run_batch("case9", tmp_path, **job)
+        on_threads("case9", tmp_path, **job)
 
 
 def test_dask_outlasts_killed_workers(tmp_path, command, assert_whole, cluster):

@@ -207,12 +207,36 @@ def test_a_folder_without_inputs_gains_them_and_solves_nothing_twice(batch):
     expected = load_scenario(folder, "sample_2").bus.pd
     shutil.rmtree(folder / "inputs")
     manifest = json.loads((folder / "batch.json").read_text())
-    del manifest["inputs"]["elements"], manifest["inputs"]["voltage_bands"]
+    del manifest["inputs"]["voltage_bands"]
     (folder / "batch.json").write_text(json.dumps(manifest))
     with pytest.raises(CaseError, match="repeat the command"):
         load_scenario(folder, "sample_2")
     assert run_batch("case9", folder, sample=3, executor=ThisProcess()).resumed == 3
     assert (load_scenario(folder, "sample_2").bus.pd == expected).all()
+
+
+def test_an_older_folder_of_a_converted_case_goes_on_if_its_optima_come_out_again(batch):
+    network = load_case("case9")
+    network.extra_fields["gen_circuit"] = ["1", "1", "1"]  # as from a RAW file
+    folder = batch(network, sample=2)
+    manifest = json.loads((folder / "batch.json").read_text())
+    del manifest["inputs"]["voltage_bands"]
+    (folder / "batch.json").write_text(json.dumps(manifest))
+    network.bus.pd[4] += 1
+    with pytest.raises(CaseError, match="what differs: case data"):
+        batch(network, sample=2)
+    network.bus.pd[4] -= 1 - 1e-12
+    batch(network, sample=2, on_warning=(warned := []).append)
+    assert "2 of its scenarios came out as before" in warned[0]
+
+
+@pytest.mark.parametrize("solver", ["pcipa", "highs"])
+def test_the_dc_formulation_and_other_solvers_take_every_draw(batch, solver):
+    pytest.importorskip("highspy")
+    folder = batch(DATA / "base.m", sample=5, solver=solver, formulation="dc", **EVERY_DRAW)
+    assert (summary_of(folder).status == "optimal").sum() >= 3
+    assert not matrix(folder, "bus", "lmp_loss").any()
+    assert_equals_its_cases(folder, formulation="dc")
 
 
 def test_unit_outages_alone_are_listed(batch):

@@ -9,6 +9,7 @@ from typing import NamedTuple
 from eciopf.cases.network import ISOLATED, Network
 from eciopf.cases.network.labels import element_name
 from eciopf.cases.network.loads import demand, with_demand
+from eciopf.cases.network.single_loads import with_single_loads
 
 # The tables whose rows an outage can take out, in the order of the fields of ``Outage``.
 TABLES = ("branch", "gen", "dcline", "bus")
@@ -17,11 +18,12 @@ Element = tuple[str, int]
 
 
 class LoadChange(NamedTuple):
-    """The demand of a bus row rises by so much."""
+    """A bus row draws so much more. If that is the loss of one load, ``single`` is its row."""
 
     bus: int
     mw: float
     mvar: float
+    single: int | None = None
 
 
 class Outage(NamedTuple):
@@ -38,7 +40,13 @@ class Outage(NamedTuple):
         return [(table, row) for table in TABLES for row in getattr(self, table)]
 
     def describe(self, network: Network) -> str:
-        return ", ".join(element_name(network, *element) for element in self.elements())
+        lost = (element_name(network, *element) for element in self.elements())
+        changed = (
+            f"{change.mw:+.6g} MW and {change.mvar:+.6g} MVAr of load at "
+            f"{element_name(network, 'bus', change.bus)}"
+            for change in self.loads
+        )
+        return ", ".join([*lost, *changed])
 
 
 def outage_of(name: str, elements: Iterable[Element]) -> Outage:
@@ -48,11 +56,14 @@ def outage_of(name: str, elements: Iterable[Element]) -> Outage:
 
 def take_out(network: Network, outage: Outage) -> Network:
     """The network after the outage. It shares the columns that do not change."""
-    if outage.loads:
+    if singles := [change.single for change in outage.loads if change.single is not None]:
+        network = with_single_loads(network, singles, 0.0, 0.0)
+    if len(singles) < len(outage.loads):
         pd, qd = demand(network.bus, "pd"), demand(network.bus, "qd")
-        for row, mw, mvar in outage.loads:
-            pd[row] += mw
-            qd[row] += mvar
+        for row, mw, mvar, single in outage.loads:
+            if single is None:
+                pd[row] += mw
+                qd[row] += mvar
         network = with_demand(network, pd, qd)
     tables = {}
     for name in TABLES:

@@ -7,51 +7,56 @@ import re
 import sys
 from collections import Counter
 from collections.abc import Iterable, Mapping
+from itertools import islice
 from pathlib import Path
-from typing import TypeAlias
+from typing import TypeAlias, TypeVar
 
 import numpy as np
 
 from eciopf.cases.catalog import find_case
 from eciopf.cases.errors import CaseError, quoted
+from eciopf.cases.files import PathLike
 from eciopf.cases.formats.outages.change_table import read_change_table
 from eciopf.cases.formats.outages.con import read_con
 from eciopf.cases.formats.outages.outage import TABLES, Element, Outage, outage_of
-from eciopf.cases.formats.outages.table import read_table
-from eciopf.cases.formats.psse.elements import Elements
-from eciopf.cases.formats.sheets.user_tables import TableLike
+from eciopf.cases.formats.outages.outage_sets import branch_outages, generator_outages
+from eciopf.cases.formats.outages.table import MOST_OUTAGES, read_table
+from eciopf.cases.formats.tabular import TableLike
 from eciopf.cases.network import Network
+from eciopf.cases.network.elements import transformer_legs
 from eciopf.cases.network.topology import bus_positions, in_service
 
 Contingencies: TypeAlias = "TableLike | Iterable[str] | Mapping[str, str | Iterable[str]]"
 KEYWORDS = ("branches", "generators", "all")
-MOST_OUTAGES = 1_000_000
+_Entry = TypeVar("_Entry")
 _ELEMENT = re.compile(rf"({'|'.join(TABLES)})(?:erator)?_(\d{{1,18}})")
 
 
-def read_outages(source: Contingencies, network: Network) -> tuple[list[Outage], list[str]]:
+def read_outages(
+    source: Contingencies, network: Network, subsystems: PathLike | None = None
+) -> tuple[list[Outage], list[str]]:
     """The outages, each with its own name and with only the elements that are in service.
 
-    The second list holds warnings. Raises ``CaseError``.
+    ``subsystems`` is the ``.sub`` file of a ``.con`` file. The second list holds warnings. Raises
+    ``CaseError``.
     """
-    outages, warnings = _listed(source, network)
     label = os.fspath(source) if isinstance(source, str | os.PathLike) else "contingencies"
+    if label.lower().endswith(".con"):
+        outages, warnings = read_con(_located(label), network, subsystems)
+    elif subsystems is not None:
+        raise CaseError("subsystems go with a .con file, but the contingencies are none")
+    else:
+        outages, warnings = _listed(source, network)
+        outages = _with_whole_transformers(outages, network)
     if not outages:
-        raise CaseError(f"{label}: there is no outage in the list")
-    if len(outages) > MOST_OUTAGES:
-        raise CaseError(f"{label}: the list is longer than the limit of {MOST_OUTAGES:,} outages")
+        raise CaseError(f"{label}: there is no outage in the list", *warnings)
     counts = Counter(outage.name for outage in outages)
     if twice := [name for name, count in counts.items() if count > 1]:
         raise CaseError(*(f"{label}: {quoted(name)} names more than one outage" for name in twice))
-    on, stars = in_service(network), _star_legs(network)
-    kept = []
-    for outage in outages:
-        elements = [(table, row) for table, row in outage.elements() if getattr(on, table)[row]]
-        # The star point of a transformer is no real bus, so it goes with its last winding.
-        near = {stars[row] for row in outage.branch if row in stars}
-        elements += [("bus", bus) for bus, legs in near if legs <= set(outage.branch)]
-        kept.append(outage_of(outage.name, elements))
-    if idle := [outage.name for outage in kept if not outage.elements()]:
+    on = in_service(network)
+    off = {table: set(np.flatnonzero(~getattr(on, table)).tolist()) for table in TABLES}
+    kept = [_without(outage, off) for outage in outages] if any(off.values()) else outages
+    if idle := [outage.name for outage in kept if not any(outage[1:])]:
         warnings.append(
             f"{len(idle)} of the outages, such as {quoted(idle[0])}, "
             "take out nothing that is in service"
@@ -59,23 +64,47 @@ def read_outages(source: Contingencies, network: Network) -> tuple[list[Outage],
     return kept, warnings
 
 
+def _without(outage: Outage, off: dict[str, set[int]]) -> Outage:
+    elements = [(table, row) for table, row in outage.elements() if row not in off[table]]
+    loads = tuple(change for change in outage.loads if change.bus not in off["bus"])
+    return outage_of(outage.name, elements)._replace(loads=loads)
+
+
+def _with_whole_transformers(outages: list[Outage], network: Network) -> list[Outage]:
+    """A leg of a three-winding transformer stands for all of them."""
+    legs = {row: rows.tolist() for rows in transformer_legs(network) for row in rows.tolist()}
+
+    def whole(rows: tuple[int, ...]) -> tuple[int, ...]:
+        return tuple(sorted({leg for row in rows for leg in legs.get(row, [row])}))
+
+    return [outage._replace(branch=whole(outage.branch)) for outage in outages] if legs else outages
+
+
 def _listed(source: Contingencies, network: Network) -> tuple[list[Outage], list[str]]:
     pandas = sys.modules.get("pandas")
     if pandas and isinstance(source, pandas.DataFrame):
         return read_table(source, network)
     if isinstance(source, str) and source in KEYWORDS:
-        return _every_element(source, network), []
+        branches = branch_outages(network) if source != "generators" else []
+        return branches + (generator_outages(network) if source != "branches" else []), []
     if isinstance(source, str | os.PathLike):
-        path = _located(os.fspath(source))
-        if reader := {".con": read_con, ".m": read_change_table}.get(path.suffix.lower()):
-            return reader(path, network), []
-        return read_table(path, network)
+        if (path := _located(os.fspath(source))).suffix.lower() != ".m":
+            return read_table(path, network)
+        return _within_limit(read_change_table(path, network)), []
     if not isinstance(source, Iterable):
         raise CaseError(
             f"contingencies must be {', '.join(KEYWORDS)}, a file, a DataFrame or a list of names"
         )
     entries = source.items() if isinstance(source, Mapping) else ((name, name) for name in source)
-    return [outage_of(str(name), _named(names, network)) for name, names in entries], []
+    return [outage_of(str(name), _named(of, network)) for name, of in _within_limit(entries)], []
+
+
+def _within_limit(entries: Iterable[_Entry]) -> list[_Entry]:
+    if len(listed := list(islice(entries, MOST_OUTAGES + 1))) > MOST_OUTAGES:
+        raise CaseError(
+            f"contingencies: the list is longer than the limit of {MOST_OUTAGES:,} outages"
+        )
+    return listed
 
 
 def _located(text: str) -> Path:
@@ -87,18 +116,6 @@ def _located(text: str) -> Path:
         if beside.is_file():
             return beside
     raise CaseError(f"contingencies: {quoted(text)} is no file, nor one of {', '.join(KEYWORDS)}")
-
-
-def _every_element(keyword: str, network: Network) -> list[Outage]:
-    on, gen = in_service(network), network.gen
-    is_load = (gen.pmin < 0) & (gen.pmax <= 0)
-    masks = {"branch": on.branch & (keyword != "generators")}
-    masks["gen"] = on.gen & ~is_load & (keyword != "branches")
-    return [
-        outage_of(f"{table}_{row + 1}", [(table, row)])
-        for table, mask in masks.items()
-        for row in np.flatnonzero(mask).tolist()
-    ]
 
 
 def _named(names: object, network: Network) -> list[Element]:
@@ -115,14 +132,3 @@ def _named(names: object, network: Network) -> list[Element]:
             raise CaseError(f"contingencies: {network.name} has no {name}; rows count from 1")
         elements.append((table, row))
     return elements
-
-
-def _star_legs(network: Network) -> dict[int, tuple[int, frozenset[int]]]:
-    """For each winding in service: the row of its star bus, and all of that bus's windings."""
-    branch, on = network.branch, in_service(network).branch
-    found: dict[int, tuple[int, frozenset[int]]] = {}
-    for number in Elements(network).star_buses():
-        at_star = on & ((branch.from_bus == number) | (branch.to_bus == number))
-        legs = frozenset(np.flatnonzero(at_star).tolist())
-        found |= dict.fromkeys(legs, (int(np.argmax(network.bus.id == number)), legs))
-    return found

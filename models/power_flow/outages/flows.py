@@ -191,7 +191,10 @@ class OutageFlows:
         if changed := [k for k, outage in enumerate(outages) if outage.loads]:
             loads = Loads(*(np.repeat(part, len(outages), axis=1) for part in loads))
             for k in changed:
-                own = Loads.of(take_out(self._network, outages[k]), self._topo)
+                after, before = take_out(self._network, outages[k]), self._network.bus
+                own = Loads.of(after, self._topo)
+                shunts = (after.bus.gs - before.gs) - 1j * (after.bus.bs - before.bs)
+                own = own._replace(impedance=own.impedance + np.nan_to_num(shunts) / after.base_mva)
                 for part, column in zip(loads, own, strict=True):
                     part[:, k] = column
         return loads

@@ -133,7 +133,7 @@ def test_a_con_file(read, grid, ending, encoding):
     assert read("list.CON", CON.replace("\n", ending), grid, encoding) == expected
 
 
-def test_a_three_winding_transformer_takes_its_star_point(read, tmp_path):
+def test_a_three_winding_transformer_is_one_outage_in_any_list(read, tmp_path):
     windings = "1,2,3,'1',1,1,1,0,0,2,'T',1\n" + "0,0.1,100," * 3 + "1,0\n1\n1\n1"
     buses = "1,'A',220,3\n2,'B',110,1\n3,'C',20,1"
     (tmp_path / "three.raw").write_text(
@@ -143,8 +143,14 @@ def test_a_three_winding_transformer_takes_its_star_point(read, tmp_path):
         "CONTINGENCY ALL\nOPEN BRANCH FROM BUS 1 TO BUS 2 TO BUS 3 CKT 1\nEND\n"
         "CONTINGENCY ONE\nOPEN THREEWINDING AT BUS 3 TO BUS 1 TO BUS 2\nEND\n"
     )
-    expected = [Outage("ALL", (0, 1, 2), bus=(3,)), Outage("ONE", (2,))]
-    assert read("list.con", text, load_case(tmp_path / "three.raw")) == expected
+    network = load_case(tmp_path / "three.raw")
+    assert read("list.con", text, network) == [Outage("ALL", (0, 1, 2)), Outage("ONE", (2,))]
+    whole = [Outage("branch_1", (0, 1, 2))]
+    assert read_outages("branches", network)[0] == read_outages(["branch_1"], network)[0] == whole
+    assert read("list.csv", "name,branch\nbranch_1,2\n", network) == whole
+    assert read("list.con", "SINGLE BRANCH IN SUBSYSTEM all", network) == whole
+    assert read("list.con", "SINGLE TIE FROM KV 20", network) == whole
+    assert read("list.con", "SINGLE BRANCH IN KV 20 3WLOWVOLTAGE", network) == whole
 
 
 @pytest.mark.parametrize(
@@ -152,10 +158,10 @@ def test_a_three_winding_transformer_takes_its_star_point(read, tmp_path):
     [
         ("ckt 'A '", "ckt 2", "line 4: .* has no branch 3-1 with circuit 2"),
         ("G2", "G9", "line 5: .* has no unit G9 at bus 2"),
-        ("DISCONNECT BUS 7", "SET BUS 7 LOAD TO 5 MW", "line 9: .* is not among the events"),
+        ("DISCONNECT BUS 7", "SET BUS 7 GENERATION TO 5 MW", "line 9: .* is not among the events"),
         ("end\n", "", "line 6: contingency 'North, tie' has no END"),
         ("END\nEND\n", "", "the file ends within contingency 'T1/A'"),
-        ("COM the", "SINGLE BRANCH IN SYSTEM", "line 2: .* each contingency has to be listed"),
+        ("COM the", "SINGLE BRANCH IN SYSTEM", "line 2: .* stands outside CONTINGENCY"),
     ],
 )
 def test_faults_of_a_con_file_name_their_line(read, grid, old, new, message):

@@ -22,7 +22,7 @@ class Iterations:
     """Runs either method, and counts the work of all runs against one limit."""
 
     def __init__(self, limit: float = np.inf) -> None:
-        self._limit = limit
+        self._limit = self._allowance = limit
         self.counts = Counter(eci_iterations=0, newton_iterations=0, factorisations=0)
 
     @property
@@ -32,6 +32,10 @@ class Iterations:
     @property
     def exhausted(self) -> bool:
         return self.total >= self._limit
+
+    def renew(self) -> None:
+        """Allow as many iterations again."""
+        self._limit = self.total + self._allowance
 
     def eci(self, equations: Equations, state: Complexes) -> Trial:
         """(4)-(10), until converged or stalled. Returns the best point that it met."""

@@ -55,6 +55,7 @@ class PowerFlow:
     gen: Columns
     branch: Columns
     dcline: Columns
+    controls: Sequence[dict[str, str | float]] = ()
 
     @property
     def converged(self) -> bool:
@@ -103,6 +104,9 @@ class PowerFlow:
         idle = (case.bus.type == PV) & (state["type"] == PQ) & ~np.isin(case.bus.id, self.q_limited)
         state["type"][idle] = PV
         gen = replace(case.gen, pg=self.gen["pg"], qg=self.gen["qg"])
+        slacks = np.intersect1d(case.bus.id[state["type"] == REFERENCE], self.q_limited)
+        stopped = np.isin(gen.bus, slacks)  # a slack bus holds its VG whatever its limits
+        gen.vg[stopped] = state["vm"][bus_positions(case, gen.bus[stopped])]
         dcline = replace(case.dcline, **{name: self.dcline[name] for name in _FLOWS})
         for end, buses in (("vf", dcline.from_bus), ("vt", dcline.to_bus)):
             held = np.isin(buses, self.q_limited)  # a terminal is a PV bus whatever its type says
@@ -203,11 +207,25 @@ def _headlines(flow: PowerFlow) -> list[tuple[str, str]]:
     return lines
 
 
+def _section(
+    title: str, header: Sequence[str], rows: list[Sequence[object]], full: bool
+) -> Section:
+    if full or len(rows) <= _SHORT:
+        return Section(title, header, rows)
+    return Section(f"{title} ({_SHORT} of {len(rows)})", header, rows[:_SHORT])
+
+
 def _sections(flow: PowerFlow, full: bool = False) -> list[Section]:
     rows: list[Sequence[object]] = [list(entry.values()) for entry in flow.exceeded]
-    shown = rows if full else rows[:_SHORT]
-    title = "Limits exceeded" + (f" ({len(shown)} of {len(rows)})" if shown != rows else "")
-    found = [Section(title, ("element", "quantity", "value", "limit", ""), shown)]
+    found = [_section("Limits exceeded", ("element", "quantity", "value", "limit", ""), rows, full)]
+    keys = "file", "value", "regulates", "regulated", "band_lower", "band_upper", "status"
+    rows = [
+        [f"{entry['control']} at {entry['element']} {entry['number']}", *map(entry.get, keys)]
+        for entry in sorted(flow.controls, key=lambda entry: entry["status"] == "in_band")
+        if full or entry["value"] != entry["file"] or entry["status"] != "in_band"
+    ]
+    header = "control", "before", "after", "regulates", "at", "from", "to", ""
+    found.append(_section("Taps and shunts", header, rows, full))
     for name in TABLES if full else ():
         table = _labelled_table(flow, name)
         rows = list(zip(*(column.tolist() for column in table.values()), strict=True))

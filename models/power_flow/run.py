@@ -22,6 +22,7 @@ from eciopf.models.power_flow.equations import Equations, Grid, Loads, Trial
 from eciopf.models.power_flow.iteration import Iterations, rank
 from eciopf.models.power_flow.regimes import settle
 from eciopf.models.power_flow.regulation import unbalanced
+from eciopf.models.power_flow.regulators import Regulators, Solved
 from eciopf.models.power_flow.set_points import Roles, listed
 from eciopf.models.power_flow.units import operating_point
 from eciopf.models.results.verification import OperatingPoint, power_mismatch, switch_residuals
@@ -29,8 +30,9 @@ from eciopf.solvers.options import Options
 
 VERIFICATION_TOLERANCE = 1e-6
 COLLAPSED = 0.5  # p.u.; a solution with a lower voltage is hardly one at which a grid runs
+_MOST_CONTROL_ROUNDS = 200
 _WIDEST_START_ANGLE = np.radians(45)  # across a branch, beyond its phase shift
-DEFAULT_TOLERANCE, DEFAULT_MAX_ITER, MAX_ITER_WITH_CONTROLS = 1e-8, 200, 1000
+DEFAULT_TOLERANCE, DEFAULT_MAX_ITER = 1e-8, 200
 
 
 class Verdict(NamedTuple):
@@ -104,6 +106,21 @@ class Run:
             self._output = roles.units.p, roles.units.q
             self.equations = self._equations(self.equations.grid)
 
+    def regulate(self, regulators: Regulators) -> tuple[str, str]:
+        """Solve again as long as a tap changer, a phase shifter or a switched shunt moves."""
+        status, message = self.solve()
+        for _ in range(_MOST_CONTROL_ROUNDS):
+            if status != "converged" or not regulators.move(
+                Solved(self.spec.network, self.equations, self.state)
+            ):
+                return status, message
+            self.spec = spec = replace(self.spec, network=regulators.network())
+            grid = Grid(spec.network, spec.topo, self.roles.units.bus)
+            self.equations = replace(self.equations, grid=grid)
+            status, message = self.solve()
+            message += " after taps or shunts had moved" * (status != "converged")
+        return "not_converged", f"taps or shunts still move after {_MOST_CONTROL_ROUNDS} rounds"
+
     def _take(self, state: Complexes) -> None:
         grid, roles = self.equations.grid, self.roles
         self._voltage, self._current = np.split(state[: grid.size], [grid.buses])
@@ -124,6 +141,8 @@ class Run:
 
     def _best_trial(self, equations: Equations, start: Complexes) -> Trial:
         iterations, first = self.iterations, start
+        if self._limits:  # regimes and controls take many solutions, so the limit is on each
+            iterations.renew()
         linear = cache(lambda: np.append(self._dc_start(), start[len(self._voltage) :]))
         # From a poor start either method may find a low-voltage solution, so the better goes first.
         if self._has_implausible_angles(start):
@@ -209,8 +228,9 @@ def _solved(
     spec: Spec, weights: Floats | None = None, limits: bool = False
 ) -> tuple[OperatingPoint, Verdict, list[str]]:
     with np.errstate(all="ignore"):
-        most = MAX_ITER_WITH_CONTROLS if limits else DEFAULT_MAX_ITER
-        run = Run(spec, "auto", Options(tol=DEFAULT_TOLERANCE, max_iter=most), weights, limits)
+        run = Run(
+            spec, "auto", Options(tol=DEFAULT_TOLERANCE, max_iter=DEFAULT_MAX_ITER), weights, limits
+        )
         ending = run.solve()
         return (point := run.point()), run.verdict(point, *ending), run.roles.notes
 

@@ -127,6 +127,10 @@ class Equations:
         return (self.regime == 0) & (self.rules.reactive.most > self.rules.reactive.least)
 
     @cached_property
+    def _limit(self) -> Floats:
+        return np.where(self.regime > 0, self.rules.reactive.most, self.rules.reactive.least)
+
+    @cached_property
     def allowed(self) -> Floats:
         """The mismatch that each equation may keep, so that no bus exceeds the tolerance."""
         held = len(self.rules.held_bus) + len(self.rules.angle_bus)
@@ -188,6 +192,13 @@ class Equations:
         powers = state[self.grid.size :].real
         return powers[len(self.rules.held_bus) :], powers[: len(self.rules.held_bus)]
 
+    def at_limits(self, state: Complexes) -> Complexes:
+        """The state in which the groups that hold no voltage give what their regimes say."""
+        state, size = state.copy(), self.grid.size
+        groups = slice(size, size + len(self.regime))
+        state[groups] = np.where(self.holds, state[groups], self._limit)
+        return state
+
     def output(self, state: Complexes) -> tuple[Floats, Floats]:
         """The P and the Q of the units."""
         rules, (p, q) = self.rules, self.totals(state)
@@ -232,10 +243,9 @@ class Equations:
         imag[:buses] -= grid.by_bus @ q
         real[self._dead] = imag[self._dead] = 0.0
 
-        shares, at_held = rules.reactive, state[rules.held_bus]
-        limit = np.where(self.regime > 0, shares.most, shares.least)
+        at_held = state[rules.held_bus]
         sag = rules.v_set**2 - at_held.real**2 - at_held.imag**2
-        held[: len(sag)] = np.where(self.holds, sag, limit - self.totals(state)[1])
+        held[: len(sag)] = np.where(self.holds, sag, self._limit - self.totals(state)[1])
         held[len(sag) :] = -np.angle(state[rules.angle_bus] * np.exp(-1j * rules.angle))
         return mismatch if self.remainder is None else mismatch - self.remainder
 

@@ -15,7 +15,7 @@ _PATIENCE = 3
 _PROGRESS_WITHOUT_PV, _PROGRESS_WITH_PV = 0.5, 0.1
 # Small loads behind large impedances meet a p.u. tolerance while their voltages still move.
 _LAST_STEP_IN_TOLERANCES = 100
-_MOST_HALVINGS = 9
+_MOST_HALVINGS, _MOST_HALVINGS_NEARBY = 9, 2
 
 
 class Iterations:
@@ -79,6 +79,10 @@ class Iterations:
                 break
             latest = trial
         return latest
+
+    def nearby(self, equations: Equations, state: Complexes) -> Trial:
+        """Newton from close by, where a step that must be cut much shows there is no solution."""
+        return self.newton(equations, state, _MOST_HALVINGS_NEARBY)
 
     def _factorise(self, equations: Equations, state: Complexes, eci: bool) -> Factors | None:
         self.counts["factorisations"] += 1

@@ -20,7 +20,7 @@ from eciopf.models.formulation.polar_voltages import unwrapped_angles
 from eciopf.models.formulation.spec import Spec, make_spec
 from eciopf.models.power_flow.equations import Equations, Grid, Loads, Trial
 from eciopf.models.power_flow.iteration import Iterations, rank
-from eciopf.models.power_flow.regimes import settle
+from eciopf.models.power_flow.regimes import continuation, settle
 from eciopf.models.power_flow.regulation import unbalanced
 from eciopf.models.power_flow.regulators import Regulators, Solved
 from eciopf.models.power_flow.set_points import Roles, listed
@@ -89,6 +89,10 @@ class Run:
         roles, ids = self.roles, self.spec.network.bus.id
         while True:
             self.equations, trial = settle(self._best_trial, self.equations, self.state)
+            if not trial.converged and self.equations.regime.any() and self._method != "eci":
+                self.iterations.renew()
+                nearby = self.iterations.nearby
+                (self.equations, trial), _ = continuation(nearby, self.equations, trial.state)
             self._take(trial.state)
             if not trial.converged and self.iterations.exhausted:
                 return "iteration_limit", f"stopped after {self.iterations.total} iterations"
@@ -107,18 +111,20 @@ class Run:
             self.equations = self._equations(self.equations.grid)
 
     def regulate(self, regulators: Regulators) -> tuple[str, str]:
-        """Solve again as long as a tap changer, a phase shifter or a switched shunt moves."""
-        status, message = self.solve()
+        """Solve again as long as a tap changer, a phase shifter or a switched shunt moves.
+
+        Where the reactive limits leave no solution, the devices act on the state nearest to one.
+        """
         for _ in range(_MOST_CONTROL_ROUNDS):
-            if status != "converged" or not regulators.move(
-                Solved(self.spec.network, self.equations, self.state)
+            status, message = self.solve()
+            can_act = status == "converged" or self.equations.regime.any()
+            if not (
+                can_act and regulators.move(Solved(self.spec.network, self.equations, self.state))
             ):
                 return status, message
             self.spec = spec = replace(self.spec, network=regulators.network())
             grid = Grid(spec.network, spec.topo, self.roles.units.bus)
             self.equations = replace(self.equations, grid=grid)
-            status, message = self.solve()
-            message += " after taps or shunts had moved" * (status != "converged")
         return "not_converged", f"taps or shunts still move after {_MOST_CONTROL_ROUNDS} rounds"
 
     def _take(self, state: Complexes) -> None:
@@ -126,8 +132,12 @@ class Run:
         self._voltage, self._current = np.split(state[: grid.size], [grid.buses])
         self._output = self.equations.output(state)
         if self._limits:
-            is_free = self.equations.rules.unit_regimes(*self._output)[1] == 0
-            roles.limited = roles.regulated & (grid.by_bus @ (is_free & roles.units.regulates) == 0)
+            rules, holds = self.equations.rules, np.append(self.equations.holds, False)
+            is_stopped = rules.unit_regimes(*self._output)[1] != 0
+            # A group that holds its voltage with all of its units at their limits is not stopped.
+            has_room = np.append(rules.reactive.members @ ~is_stopped > 0, False)
+            is_free = holds[rules.group] & ~(is_stopped & has_room[rules.group])
+            roles.limited = roles.regulated & (grid.by_bus @ is_free == 0)
         else:
             roles.take(*self._output)
             self._output = roles.units.p, roles.units.q

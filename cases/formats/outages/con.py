@@ -14,8 +14,8 @@ from eciopf.cases.errors import CaseError, quoted
 from eciopf.cases.files import PathLike, read_text
 from eciopf.cases.formats.outages.con_events import Contingency, Events
 from eciopf.cases.formats.outages.con_words import unquoted, words_of
+from eciopf.cases.formats.outages.contingency_sets import branch_outages, generator_outages
 from eciopf.cases.formats.outages.outage import Outage, outage_of
-from eciopf.cases.formats.outages.outage_sets import branch_outages, generator_outages
 from eciopf.cases.formats.outages.subsystems import Subsystems, selected
 from eciopf.cases.formats.outages.table import MOST_OUTAGES
 from eciopf.cases.network import Ints, Network

@@ -18,8 +18,8 @@ from eciopf.cases.errors import CaseError, quoted
 from eciopf.cases.files import PathLike
 from eciopf.cases.formats.outages.change_table import read_change_table
 from eciopf.cases.formats.outages.con import read_con
+from eciopf.cases.formats.outages.contingency_sets import branch_outages, generator_outages
 from eciopf.cases.formats.outages.outage import TABLES, Element, Outage, outage_of
-from eciopf.cases.formats.outages.outage_sets import branch_outages, generator_outages
 from eciopf.cases.formats.outages.table import MOST_OUTAGES, read_table
 from eciopf.cases.formats.tabular import TableLike
 from eciopf.cases.network import Network

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
 
@@ -25,9 +24,6 @@ from eciopf.models.results.verification import (
     power_mismatch,
     switch_residuals,
 )
-
-# Near a solution a step that has to be cut by more than this shows that there is none.
-_MOST_HALVINGS = 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -104,7 +100,7 @@ def solve_response(
         return unsolved(response, f"no generator or DC line supplies the island of bus {ids[row]}")
     with np.errstate(all="ignore"):
         equations, state = equations_at(response, start or response.before)
-        newton = partial(Iterations().newton, most_halvings=_MOST_HALVINGS)
+        newton = Iterations().nearby
         found = settle(newton, equations, state)
         if thorough and not _is_normal(found):
             gradual, reached = continuation(newton, equations, state)

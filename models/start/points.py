@@ -67,16 +67,17 @@ def set_start(block: OpfBlock, kind: str = "fitted") -> None:
     point = OperatingPoint(vm, va, pg / base, qg / base, idle, idle, idle)
     formulation_of(spec).load_point(block, point)
     _start_devices(block, spec)
-    if topo.switches:
+    if topo.switches and "switch_real" in formulation_of(spec).network_variables:
         _start_switches(block, spec, balanced=kind != "flat")
 
 
 def _start_devices(block: OpfBlock, spec: Spec) -> None:
     network = spec.network
     shunts = dict(zip(network.bus.id.tolist(), network.bus.bs / network.base_mva, strict=True))
-    assign(block.tap, tap_ratios(network)[[k - 1 for k in block.tap]])
     assign(block.shift, np.radians(network.branch.shift[[k - 1 for k in block.shift]]))
-    assign(block.shunt, [shunts[bus] for bus in block.shunt])
+    if not formulation_of(spec).is_relaxation:  # there they follow from the voltages
+        assign(block.tap, tap_ratios(network)[[k - 1 for k in block.tap]])
+        assign(block.shunt, [shunts[bus] for bus in block.shunt])
     if spec.controls.reactances:
         # The file's reactance may be 0, or across 0 from the range, where there is no admittance.
         given = network.branch.x[[k - 1 for k in block.reactance]]

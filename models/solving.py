@@ -10,11 +10,13 @@ from typing import Any, NamedTuple, cast
 
 from pyomo.core.base.block import BlockData
 
+from eciopf.cases import CaseError
 from eciopf.cases.loading import CaseLike
-from eciopf.models.diagnosis.findings import Diagnosis
+from eciopf.models.diagnosis.findings import Diagnosis, make_diagnosis
 from eciopf.models.diagnosis.proofs import prove_infeasible
 from eciopf.models.diagnosis.starts import Point, Starts
 from eciopf.models.formulation.block import Customize, OpfModel
+from eciopf.models.formulation.forms import formulation_of
 from eciopf.models.formulation.spec import spec_of
 from eciopf.models.opf import build_opf
 from eciopf.models.results.from_model import read_solutions
@@ -81,6 +83,7 @@ def solve_opf(
     tee: Tee = False,
     customize: Customize | None = None,
     diagnose: bool = True,
+    bound: bool = False,
     **model_arguments: Any,
 ) -> Solution:
     """Solve an optimal power flow and verify the answer.
@@ -95,6 +98,8 @@ def solve_opf(
         customize: A function that changes the model before the solve.
         diagnose: Whether a failed solve is followed by a search for a feasible point to go on
             from, or else for the cause. Without it, the status is that of the solver's one try.
+        bound: Whether to solve the cone relaxation too, with PCIPA, for the ``lower_bound`` and the
+            ``gap`` of an AC result. Where there is none, ``bound_note`` says why.
         **model_arguments: The arguments of ``build_opf``.
 
     Returns:
@@ -108,10 +113,33 @@ def solve_opf(
     """
     plugin = make_solver(solver)
     model = model_of(case, customize, model_arguments)
-    spec_of(model)
+    formulation, deadline = formulation_of(spec_of(model)), Deadline(options or {})
+    if bound and (formulation.is_relaxation or not formulation.has_voltages):
+        raise CaseError("the bound is that of an AC result: use the formulation eci or polar")
     verdict = solve_model(model, plugin, options=options, tee=tee, diagnose=diagnose)
+    if bound and verdict.status in _FAILURES and not diagnose:
+        verdict = _with_proof(verdict, model, deadline)
     del plugin  # it holds the compilation and the factors, whose memory the solution can use
-    return verdict.attach(*read_solutions(model, [model]))
+    solution = verdict.attach(*read_solutions(model, [model]))
+    if not (bound and solution.optimal):
+        return solution
+
+    from eciopf.models.bound.proofs import with_bound  # most solves never need it
+
+    return with_bound(solution, model, deadline)
+
+
+def _with_proof(verdict: Verdict, model: BlockData, deadline: Deadline) -> Verdict:
+    """A failure that was not diagnosed is infeasibility, if the relaxation proves it."""
+    from eciopf.models.diagnosis.search import with_proof
+
+    began = time.perf_counter()
+    found = with_proof(make_diagnosis("unknown", verdict.message), model, deadline)
+    if not found["certain"] or (record := last_solve(model)) is None:
+        return verdict
+    result = replace(record.result, status=Status.INFEASIBLE, message=found["summary"])
+    keep_record(model, replace(record, result=result))
+    return Verdict(result.status, result.message, found, time.perf_counter() - began)
 
 
 def solve_model(

@@ -25,6 +25,7 @@ from eciopf.cases.network.loads import drawn_loads
 from eciopf.cases.network.switches import switch_matrices
 from eciopf.cases.network.topology import Mask, Topology
 
+VERIFICATION_TOLERANCE = 1e-6
 FLOW_UNITS = {"mva": "MVA", "mw": "MW", "current": "MVA at 1 p.u."}
 # The checks that are physics, and no limit that could be relaxed.
 EQUATIONS = (

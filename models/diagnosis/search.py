@@ -11,6 +11,7 @@ from pyomo.core import Constraint, Var
 from pyomo.core.base.block import BlockData
 
 from eciopf.cases.loading import CaseLike
+from eciopf.models.bound.proofs import is_proven_infeasible
 from eciopf.models.diagnosis.advice import explain
 from eciopf.models.diagnosis.bounds import bounds_of
 from eciopf.models.diagnosis.elastic import (
@@ -22,9 +23,10 @@ from eciopf.models.diagnosis.elastic import (
     ElasticModel,
     level,
 )
-from eciopf.models.diagnosis.findings import Diagnosis, Finding, make_diagnosis
+from eciopf.models.diagnosis.findings import Diagnosis, Finding, make_diagnosis, opf_blocks
 from eciopf.models.diagnosis.proofs import crossed_bounds, prove_infeasible
 from eciopf.models.diagnosis.starts import Point, Starts
+from eciopf.models.formulation.forms import formulation_of
 from eciopf.models.opf import build_opf
 from eciopf.models.solver_choice import Deadline, SolverLike, Tee, make_solver, tuning
 from eciopf.solvers import ModelError
@@ -98,7 +100,10 @@ def find_cause(
     tee: Tee = False,
     remedies: bool = True,
 ) -> Conclusion:
-    """The diagnosis, with a point to go on from. Without ``remedies``, none is tried alone."""
+    """The diagnosis, with a point to go on from.
+
+    Without ``remedies``, none is tried alone, and no proof is sought in the convex relaxation.
+    """
     with paused_gc():
         if proof := crossed_bounds(model) or prove_infeasible(model):
             return Conclusion(proof)
@@ -106,7 +111,24 @@ def find_cause(
             return _feasible(starts.read())
         if deadline.has_passed():
             return _unknown(_NO_TIME)
-        return _Search(model, starts, solver, options, deadline, tee).run(remedies)
+        found = _Search(model, starts, solver, options, deadline, tee).run(remedies)
+        if not remedies or found.diagnosis["cause"] == "feasible":
+            return found
+        return found._replace(diagnosis=with_proof(found.diagnosis, model, deadline))
+
+
+def with_proof(found: Diagnosis, model: BlockData, deadline: Deadline) -> Diagnosis:
+    """The diagnosis as a certain one, if the model's convex relaxation is infeasible too."""
+    if deadline.has_passed() or not is_proven_infeasible(model, deadline):
+        return found
+    if any(formulation_of(block.spec).has_voltages for block in opf_blocks(model)):
+        verdict = "infeasible, as even its convex relaxation has no solution"
+    else:
+        verdict = "infeasible in the DC model"
+    if found["cause"] == "unknown":
+        return make_diagnosis("relaxation", verdict, certain=True)
+    summary = found["summary"].replace("locally infeasible", verdict, 1)
+    return found | {"summary": summary, "certain": True}
 
 
 def _is_feasible(model: BlockData) -> bool:

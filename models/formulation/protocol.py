@@ -73,6 +73,11 @@ class Formulation(Protocol):
     ) -> tuple[Complexes, Complexes]:
         """The power into each branch at its from and its to end, from the network data alone."""
 
+    def recover(
+        self, block: OpfBlock, network: Network, point: OperatingPoint
+    ) -> OperatingPoint | None:
+        """The point of the AC network that this one stands for; None if there is none."""
+
     def checks(
         self, network: Network, topo: Topology, point: OperatingPoint, flow_limit: str
     ) -> Iterator[Check]:

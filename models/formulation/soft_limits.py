@@ -73,9 +73,18 @@ def soften_limits(block: OpfBlock, names: Collection[str] | None = None) -> list
     for name, alike in kinds.items():
         if name not in EQUATIONS and (names is None or name in names):
             found += _soften_ratings(block, alike) if name == RATINGS else _soften(block, *alike)
+    if any(slacks.name in ("voltage_limit", "angle_limit") for slacks in found):
+        for cuts in cuts_of(block):
+            cuts.deactivate()
     for slacks in found:
         assign(slacks.variables, np.nan_to_num(slacks.excess(checks), posinf=0.0).clip(0))
     return found
+
+
+def cuts_of(block: OpfBlock) -> list[Constraint]:
+    """The constraints of a relaxation that hold only within the voltage and angle limits."""
+    found = map(block.spec.components.get, ("lifted_cut", "above_chord"))
+    return [cuts for cuts in found if cuts is not None and cuts.parent_block() is block]
 
 
 def allow_shedding(block: OpfBlock) -> tuple[Var, dict[int, complex]]:

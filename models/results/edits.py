@@ -15,13 +15,14 @@ from eciopf.cases.network import Floats, Network
 from eciopf.models.formulation.block import OpfBlock
 from eciopf.models.formulation.defined_variables import defined_variable
 from eciopf.models.formulation.forms import formulation_of
+from eciopf.models.formulation.soft_limits import cuts_of
 from eciopf.models.formulation.spec import Spec, holds_opf
 from eciopf.models.verification import Check, OperatingPoint, dc_delivery
 from eciopf.solvers.arrays import pick
 from eciopf.solvers.patterns.family import are_as_declared
 from eciopf.solvers.pyomo_internals import are_pending, bounds_of, members_at, members_of
 
-NEVER_LIFTED = ("p_balance", "q_balance")
+NEVER_LIFTED = ("p_balance", "q_balance", "branch_law")
 Member: TypeAlias = ConstraintData | VarData
 # These say what the network does. ``p_demand`` and ``q_demand`` are there to be edited.
 _PHYSICAL = ("e", "f", "vm2", "p_from", "q_from", "p_to", "q_to", "dc_p_to")
@@ -109,6 +110,16 @@ def physical_values(spec: Spec, network: Network, point: OperatingPoint) -> dict
     for end, flow in zip(("from", "to"), flows, strict=True):
         values |= {f"p_{end}": flow.real[spec.branch_rows], f"q_{end}": flow.imag[spec.branch_rows]}
     return values | {"dc_p_to": dc_delivery(network, spec.topo, point)[spec.dcline_rows]}
+
+
+def stale_cuts(block: OpfBlock) -> list[str]:
+    """Warnings for a relaxation in which a user has changed a limit that its cuts rest on."""
+    return [
+        f"'{cuts.local_name}' still rests on the case's voltage and angle limits: deactivate it "
+        "too, or change those limits in the case"
+        for cuts in cuts_of(block)
+        if any(cut.active for cut in cuts.values())
+    ]
 
 
 def idle_voltage_bounds(block: OpfBlock, check: Check, at_limit: Floats) -> Iterator[str]:

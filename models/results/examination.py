@@ -20,12 +20,14 @@ from eciopf.models.results.edits import (
     changed_limits,
     idle_voltage_bounds,
     physical_values,
+    stale_cuts,
     stand_ins,
     users_components,
 )
 from eciopf.models.results.multipliers import Multipliers
 from eciopf.models.results.solution_fields import Columns
 from eciopf.models.results.tables import add_absent_multipliers, add_multipliers, state_tables
+from eciopf.models.verification import VERIFICATION_TOLERANCE as VERIFICATION_TOLERANCE
 from eciopf.models.verification import (
     Check,
     OperatingPoint,
@@ -35,7 +37,6 @@ from eciopf.models.verification import (
 from eciopf.solvers.autodiff.changes import values_of
 from eciopf.solvers.pyomo_internals import numbers_of
 
-VERIFICATION_TOLERANCE = 1e-6
 _NO_EDITS = (
     "it was edited, but that does not change the network: to open a branch, set its status in the "
     "case, and add devices to p_demand and q_demand"
@@ -108,6 +109,8 @@ class Examiner:
                     warnings += idle_voltage_bounds(block, check, side)
                 add_multipliers(tables, check, gain, network)
         add_absent_multipliers(tables)
+        if len(self._lifted.get("voltage_limit", ())) + len(self._lifted.get("angle_limit", ())):
+            warnings += stale_cuts(block)
         claims = []
         if self._claims:
             claims = list(_false_claims(self._claims, physical_values(spec, network, point)))
@@ -167,5 +170,5 @@ def _worst_of(check: Check, network: Network) -> list[Violation]:
         return []
     sizes = check.violations()
     element = element_name(network, check.table, check.rows[sizes.argmax()])
-    remedy = _NEW_LOADS if check.name in NEVER_LIFTED else ""
+    remedy = _NEW_LOADS if check.name.endswith("balance") else ""
     return [Violation(float(sizes.max()), f"the {check.quantity} of {element}", remedy)]

@@ -100,10 +100,13 @@ def _read(
     sense = 1.0 if objective is None or objective.is_minimizing() else -1.0
     outdated = f"the model has changed since its solve ({change}); solve it again" if change else ""
     network, point = network_as_solved(block, spec), read_point(block, spec)
+    formulation = formulation_of(spec)
+    recovered = formulation.recover(block, network, point)
+    point = recovered or point
     multipliers = Multipliers(block, spec, point, sense, ours=record is not None, doubt=outdated)
     tables, worst, binding, notes = Examiner(block, sense).examine(network, point, multipliers)
     prices = tables["bus"]["lmp_p"]
-    charge, has_losses = loss_price(objective, block), formulation_of(spec).has_voltages
+    charge, has_losses = loss_price(objective, block), formulation.has_voltages
     tables["bus"] |= price_parts(network, spec.topo, point, prices, charge, has_losses)
     status, message = _verdict(record, results, worst)
     if outdated:
@@ -116,6 +119,7 @@ def _read(
             f"'{off[0].name}' is between two of its steps. A Pyomo solver takes every control "
             "as continuous; solve_opf(model) rounds them to their steps"
         )
+    has_answer = status in ("optimal", "feasible")
     statistics = dict(record.result.statistics) if record else {}
     relaxed_objective = statistics.pop(RELAXED_OBJECTIVE, None)
     unit = UNKNOWN_UNIT if objective is None else objective_unit(objective)
@@ -143,6 +147,7 @@ def _read(
         history=list(record.result.history) if record else [],
         relaxed_objective=relaxed_objective,
         price_references=tuple(spec.bus_ids(reference_rows(spec.topo))),
+        exact=recovered is not None if formulation.is_relaxation and has_answer else None,
         **tables,
     )
 

@@ -44,6 +44,11 @@ class SolutionFields:
     diagnosis: dict[str, Any] | None = None
     relaxed_objective: float | None = None
     price_references: tuple[int, ...] = ()
+    exact: bool | None = None
+    lower_bound: float | None = None
+    upper_bound: float | None = None
+    gap: float | None = None
+    bound_note: str | None = None
 
     @property
     def optimal(self) -> bool:

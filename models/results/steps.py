@@ -11,6 +11,7 @@ from pyomo.core.base.var import VarData
 from eciopf.cases.network import Floats
 from eciopf.models.formulation.block import OpfBlock
 from eciopf.models.formulation.controls import KINDS, Steps
+from eciopf.models.formulation.forms import formulation_of
 
 # In the variable's units. It does not grow with the solver's tolerance, since steps can be small.
 ON_STEP = 1e-6
@@ -36,7 +37,7 @@ class SteppedControl(NamedTuple):
 def stepped_controls(block: OpfBlock) -> Iterator[SteppedControl]:
     """Those of one OPF block. A variable that the user has fixed is no longer a control."""
     spec = block.spec
-    for name, kind in KINDS.items():
+    for name, kind in () if formulation_of(spec).is_relaxation else KINDS.items():
         for number, setting in getattr(spec.controls, kind.field).items():
             if isinstance(setting, Steps) and not (variable := getattr(block, name)[number]).fixed:
                 factor = kind.factor(spec.network.base_mva)

@@ -20,6 +20,8 @@ from eciopf.models.results.solution_fields import TABLES, Columns, SolutionField
 Row = Sequence[object]
 
 DC_NOTE = "DC approximation: voltages of 1 p.u., no losses and no reactive power"
+_EXACT = "SOC relaxation, exact: this point is verified on the AC network"
+_NOT_EXACT = "SOC relaxation, not exact: this is a bound, and no operating point of the AC network"
 _SHORT = 10
 _REMEDIES = {
     None: "Involved",
@@ -102,6 +104,7 @@ def headlines(solution: SolutionFields) -> list[tuple[str, str]]:
     if s.relaxed_objective is not None:
         relaxed = f"{_amount(s.relaxed_objective)} {s.objective_unit} with continuous controls"
         lines.append(("relaxed", f"{relaxed}; a heuristic chose the steps, and better may exist"))
+    lines += _bound_lines(s)
     has_voltages = formulation_named(s.formulation).has_voltages
     load = f"load {np.nansum(s.bus['pd']):.2f} MW" + f", losses {s.losses:.2f} MW" * has_voltages
     if (shed := sum(c["value"] for c in s.controls if c["control"] == "shed")) >= 0.005:
@@ -121,7 +124,23 @@ def _model_lines(solution: SolutionFields) -> list[tuple[str, str]]:
     """What a result is, if it is not one of the AC network."""
     if not formulation_named(solution.formulation).has_voltages:
         return [("model", DC_NOTE)]
-    return []
+    if solution.exact is None:
+        return []
+    return [("model", _EXACT if solution.exact else _NOT_EXACT)]
+
+
+def _bound_lines(solution: SolutionFields) -> list[tuple[str, str]]:
+    s, is_lower = solution, solution.upper_bound is None
+    bound = s.lower_bound if is_lower else s.upper_bound
+    if bound is None:
+        return [("bound", f"none: {s.bound_note}")] if s.bound_note else []
+    if s.gap is not None and math.isfinite(s.gap):
+        margin = f"{max(math.ceil(1e4 * s.gap), 1) / 100:.2f}%"  # rounded up, to stay true
+    else:
+        margin = f"{abs(s.objective - bound):.3g} {s.objective_unit}"
+    better = "cheaper" if is_lower and s.objective_unit == "$/h" else "better"
+    text = f"{_amount(bound)} {s.objective_unit}: no dispatch is more than {margin} {better}"
+    return [("bound", f"{text} ({s.bound_note})" if s.bound_note else text)]
 
 
 def _price_parts(solution: SolutionFields) -> list[tuple[str, str]]:

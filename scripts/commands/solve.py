@@ -42,6 +42,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     output.add_argument(
         "--no-diagnosis", action="store_true", help="do not look for the cause of a failure"
     )
+    output.add_argument(
+        "--bound", action="store_true", help="prove how far the optimum can be from the best"
+    )
     add_model_arguments(parser)
     add_solver_arguments(parser)
 
@@ -56,6 +59,7 @@ def run(arguments: argparse.Namespace) -> int:
             tee=arguments.log,
             customize=load_customizer(arguments.changes),
             diagnose=not arguments.no_diagnosis,
+            bound=arguments.bound,
             **model_arguments(arguments),
         )
         warn(solution.warnings)

@@ -13,6 +13,7 @@ FORMULATIONS = {
     "polar": ("polar", "POLAR"),
     "dc": ("dc", "DC"),
     "dc-pglib": ("dc", "DC_PGLIB"),
+    "soc": ("soc", "SOC"),
 }
 
 

@@ -1,4 +1,4 @@
-"""What the exact AC formulations share: their devices, their point and its verification."""
+"""What the formulations with voltages share: their devices, their point and its verification."""
 
 from __future__ import annotations
 
@@ -50,12 +50,15 @@ class AcFormulation(ABC):
         """|V| and θ are in the order of ``block.buses``."""
 
     def declare(self, block: OpfBlock, spec: Spec) -> None:
-        declare_controls(block, spec)  # tap, shift, shunt, reactance, shed
+        self.declare_controls(block, spec)  # tap, shift, shunt, reactance, shed
         declare_active_devices(block, spec)  # pd, p_demand, pg, dc_p_from, dc_p_to
         declare_reactive_devices(block, spec)  # qd, q_demand, qg, dc_q_from, dc_q_to
         self.declare_network(block, spec)
         declare_converter_limits(block, spec)
         declare_losses(block, spec)
+
+    def declare_controls(self, block: OpfBlock, spec: Spec) -> None:
+        declare_controls(block, spec)
 
     def read_point(self, block: OpfBlock) -> OperatingPoint:
         spec, network = block.spec, block.spec.network
@@ -67,7 +70,7 @@ class AcFormulation(ABC):
             for name in _DC_TERMINALS
         )
         point = OperatingPoint(*self.read_voltages(block), pg, qg, p_from, q_from, q_to)
-        if not spec.topo.switches:
+        if not spec.topo.switches or self.is_relaxation:
             return point
         current = values_of(block.switch_real) + 1j * values_of(block.switch_imag)
         return point._replace(switch_current=current)
@@ -79,7 +82,7 @@ class AcFormulation(ABC):
         assign(block.qg, point.qg[spec.gen_rows])
         for name in _DC_TERMINALS:
             assign(block.component(name), getattr(point, name)[spec.dcline_rows])
-        if spec.topo.switches and point.switch_current is not None:
+        if point.switch_current is not None and not self.is_relaxation:
             assign(block.switch_real, point.switch_current.real)
             assign(block.switch_imag, point.switch_current.imag)
 
@@ -90,6 +93,11 @@ class AcFormulation(ABC):
         self, network: Network, topo: Topology, point: OperatingPoint
     ) -> tuple[Complexes, Complexes]:
         return point.flows(network, topo)
+
+    def recover(
+        self, block: OpfBlock, network: Network, point: OperatingPoint
+    ) -> OperatingPoint | None:
+        return point
 
     def checks(
         self, network: Network, topo: Topology, point: OperatingPoint, flow_limit: str

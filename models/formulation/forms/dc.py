@@ -190,6 +190,9 @@ class Dc:
             flow = np.where(np.isnan(point.branch_power[0]), flow, point.branch_power[0])
         return flow, 0 - flow
 
+    def recover(self, block: OpfBlock, network: Network, point: OperatingPoint) -> None:
+        return None
+
     def checks(
         self, network: Network, topo: Topology, point: OperatingPoint, flow_limit: str
     ) -> Iterator[Check]:

@@ -1,0 +1,93 @@
+"""Solve the relaxation of a model, for a bound on its objective or a proof of infeasibility."""
+
+from __future__ import annotations
+
+import math
+import time
+from dataclasses import replace
+
+import numpy as np
+from pyomo.core.base.block import BlockData
+
+from eciopf.models.bound.duality import Layout, dual_bound
+from eciopf.models.bound.relaxation import NoBound, Relaxation
+from eciopf.models.formulation.objectives import active_objective
+from eciopf.models.results.solution import Solution
+from eciopf.models.solver_choice import Deadline
+from eciopf.solvers import CompiledNLP, ModelError, Result, Status, solve_nlp
+from eciopf.solvers.garbage import paused_gc
+
+_OPTIONS = {"tol": 1e-7, "max_iter": 300}
+# The weighted violation that counts as a proof, for multipliers of at most 1.
+_VIOLATION = 1e-6
+# A verified point may miss its constraints, and so lie below the bound by this share.
+_OVERSHOOT = 1e-4
+
+
+def with_bound(solution: Solution, model: BlockData, deadline: Deadline) -> Solution:
+    """The solution with its bound and its gap, or with a note that says why it has none."""
+    began = time.perf_counter()
+    try:
+        with paused_gc(), np.errstate(all="ignore"):
+            solution = _bounded(solution, model, deadline)
+    except NoBound as reason:
+        solution = replace(solution, bound_note=str(reason))
+    return replace(solution, seconds=solution.seconds | {"bound": time.perf_counter() - began})
+
+
+def is_proven_infeasible(model: BlockData, deadline: Deadline) -> bool:
+    """Whether even the relaxation has no point."""
+    try:
+        with paused_gc(), np.errstate(all="ignore"):
+            result, least = _solve(Relaxation(model), deadline, with_objective=False)
+    except NoBound:
+        return False
+    return result.status is Status.INFEASIBLE and least > _VIOLATION * np.abs(result.duals).max()
+
+
+def _bounded(solution: Solution, model: BlockData, deadline: Deadline) -> Solution:
+    if (objective := active_objective(model)) is None:
+        raise NoBound("the model has no objective")
+    relaxation, sense = Relaxation(model), int(objective.sense)
+    relaxation.take_objective(objective)
+    result, least = _solve(relaxation, deadline, with_objective=True)
+    if result.status is Status.INTERRUPTED:
+        raise KeyboardInterrupt
+    if result.status is not Status.OPTIMAL or least == -math.inf:
+        raise NoBound(f"the relaxation was not solved ({result.status.replace('_', ' ')})")
+    found = sense * solution.objective
+    if least - found > _OVERSHOOT * max(1.0, abs(found)):
+        raise NoBound("the relaxation is worse than the solution, which misses its constraints")
+    least = min(least, found)
+    gap = (found - least) / abs(found) if found else math.inf if least else 0.0
+    bounds = {"lower_bound": least} if sense > 0 else {"upper_bound": -least}
+    return replace(solution, gap=gap, bound_note=_left_out(relaxation), **bounds)
+
+
+def _solve(
+    relaxation: Relaxation, deadline: Deadline, with_objective: bool
+) -> tuple[Result, float]:
+    try:
+        nlp = CompiledNLP(relaxation.model, lift_sums=True)
+    except ModelError as error:
+        raise NoBound(f"the relaxation cannot be solved: {error}") from None
+    if not nlp.n_primals():
+        raise NoBound("the model has no free variable")
+    result = solve_nlp(nlp, deadline.limit(_OPTIONS))
+    rows = {id(row): k for k, row in enumerate(nlp.get_pyomo_constraints())}
+    columns = {id(variable): k for k, variable in enumerate(nlp.get_pyomo_variables())}
+    cones = [(rows[id(cone)], columns[id(current)]) for cone, current in relaxation.cones]
+    is_per_unit = np.arange(nlp.n_primals()) < len(columns)
+    is_per_unit[[columns[id(v)] for v in relaxation.model.copies.values() if id(v) in columns]] = (
+        False
+    )
+    layout = Layout(*np.array(cones, dtype=np.int64).reshape(-1, 2).T, is_per_unit)
+    return result, dual_bound(nlp, result, layout, with_objective)
+
+
+def _left_out(relaxation: Relaxation) -> str | None:
+    names = list(dict.fromkeys(f"'{c.parent_component().name}'" for c in relaxation.left_out))
+    if not names:
+        return None
+    listed = ", ".join(names[:3]) + f" and {len(names) - 3} more" * (len(names) > 3)
+    return f"left out as not provably convex: {listed}"

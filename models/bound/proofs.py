@@ -5,9 +5,11 @@ from __future__ import annotations
 import math
 import time
 from dataclasses import replace
+from typing import cast
 
 import numpy as np
 from pyomo.core.base.block import BlockData
+from pyomo.core.base.objective import ObjectiveData
 
 from eciopf.models.bound.duality import Layout, dual_bound
 from eciopf.models.bound.relaxation import NoBound, Relaxation
@@ -28,8 +30,7 @@ def with_bound(solution: Solution, model: BlockData, deadline: Deadline) -> Solu
     """The solution with its bound and its gap, or with a note that says why it has none."""
     began = time.perf_counter()
     try:
-        with paused_gc(), np.errstate(all="ignore"):
-            solution = _bounded(solution, model, deadline)
+        solution = _bounded(solution, model, deadline)
     except NoBound as reason:
         solution = replace(solution, bound_note=str(reason))
     return replace(solution, seconds=solution.seconds | {"bound": time.perf_counter() - began})
@@ -45,23 +46,34 @@ def is_proven_infeasible(model: BlockData, deadline: Deadline) -> bool:
     return result.status is Status.INFEASIBLE and least > _VIOLATION * np.abs(result.duals).max()
 
 
-def _bounded(solution: Solution, model: BlockData, deadline: Deadline) -> Solution:
+def bound_of(model: BlockData, deadline: Deadline) -> tuple[float, str | None]:
+    """A value that the objective cannot pass, and a note of what was left out for it.
+
+    Raises:
+        NoBound: There is none, for the reason that it gives.
+    """
     if (objective := active_objective(model)) is None:
         raise NoBound("the model has no objective")
-    relaxation, sense = Relaxation(model), int(objective.sense)
-    relaxation.take_objective(objective)
-    result, least = _solve(relaxation, deadline, with_objective=True)
-    if result.status is Status.INTERRUPTED:
-        raise KeyboardInterrupt
+    with paused_gc(), np.errstate(all="ignore"):
+        relaxation = Relaxation(model)
+        relaxation.take_objective(objective)
+        result, least = _solve(relaxation, deadline, with_objective=True)
     if result.status is not Status.OPTIMAL or least == -math.inf:
         raise NoBound(f"the relaxation was not solved ({result.status.replace('_', ' ')})")
+    return int(objective.sense) * least, _left_out(relaxation)
+
+
+def _bounded(solution: Solution, model: BlockData, deadline: Deadline) -> Solution:
+    bound, note = bound_of(model, deadline)
+    sense = int(cast(ObjectiveData, active_objective(model)).sense)
+    least = sense * bound
     found = sense * solution.objective
     if least - found > _OVERSHOOT * max(1.0, abs(found)):
         raise NoBound("the relaxation is worse than the solution, which misses its constraints")
     least = min(least, found)
     gap = (found - least) / abs(found) if found else math.inf if least else 0.0
     bounds = {"lower_bound": least} if sense > 0 else {"upper_bound": -least}
-    return replace(solution, gap=gap, bound_note=_left_out(relaxation), **bounds)
+    return replace(solution, gap=gap, bound_note=note, **bounds)
 
 
 def _solve(
@@ -74,6 +86,8 @@ def _solve(
     if not nlp.n_primals():
         raise NoBound("the model has no free variable")
     result = solve_nlp(nlp, deadline.limit(_OPTIONS))
+    if result.status is Status.INTERRUPTED:
+        raise KeyboardInterrupt
     rows = {id(row): k for k, row in enumerate(nlp.get_pyomo_constraints())}
     columns = {id(variable): k for k, variable in enumerate(nlp.get_pyomo_variables())}
     cones = [(rows[id(cone)], columns[id(current)]) for cone, current in relaxation.cones]

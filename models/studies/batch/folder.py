@@ -30,6 +30,7 @@ from eciopf.models.studies.batch.export import (
 )
 from eciopf.models.studies.batch.identity import same_sums
 from eciopf.models.studies.batch.journal import Journal
+from eciopf.models.studies.batch.ordering import in_solving_order
 from eciopf.models.studies.batch.outcome import Outcome
 from eciopf.models.studies.batch.preflight import Prepared
 from eciopf.models.studies.batch.scenario import Scenario
@@ -225,15 +226,13 @@ class Folder:
         return self._journal.counts()
 
     def unsolved(self) -> Iterator[Scenario]:
-        """Part by part, so that neighbours share a model and have nearly the same total load."""
+        """Part by part. The loads rise in one and fall in the next, so that their ends meet."""
         size = self._manifest["part_size"]
         for part, _ in enumerate(range(0, len(self._scenarios), size)):
             span = self._span(part)
             positions = sorted(set(span) - set(self._journal.solved(span)))
             scenarios = map(self._scenarios.__getitem__, positions)
-            yield from sorted(
-                scenarios, key=lambda s: (s.switching, (-1) ** part * s.loads[0].sum())
-            )
+            yield from in_solving_order(self._network, scenarios, falling=part % 2 == 1)
 
     def add(self, outcomes: list[Outcome]) -> None:
         self._journal.add(outcomes)

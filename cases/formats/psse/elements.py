@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 from collections import Counter, defaultdict
 from collections.abc import Hashable, Iterable
 from functools import cached_property
@@ -10,8 +9,6 @@ from functools import cached_property
 from eciopf.cases.network import Network
 from eciopf.cases.network.labels import labels
 from eciopf.cases.network.single_loads import single_loads
-
-_STAR_NAME = re.compile(r"star \d+-\d+-\d+ ")
 
 
 class Elements:
@@ -43,12 +40,6 @@ class Elements:
         """The rows of ``single_loads`` with this id at a bus, or all of the bus's."""
         loads = self._loads.get(bus, [])
         return [row for row, key in loads if load_id is None or key == _key(load_id)]
-
-    def star_buses(self) -> list[int]:
-        """The numbers of the buses that stand for the star points of three-winding transformers."""
-        names = labels(self.network, "bus").get("name", [])
-        buses = zip(self.network.bus.id.tolist(), names, strict=False)
-        return [bus for bus, name in buses if _STAR_NAME.match(name)]
 
     @cached_property
     def _generators(self) -> dict[int, list[tuple[int, str]]]:

@@ -17,7 +17,7 @@ from eciopf.cases.formats.psse.grid import AbsentBusError, Grid
 from eciopf.cases.formats.psse.lexer import Lines, Record, for_each, parse_number
 from eciopf.cases.formats.psse.sections import Entry, RawFile, read_sections
 from eciopf.cases.formats.psse.shunts import SwitchedShunts
-from eciopf.cases.formats.psse.solved_state import limited_buses, supplied_load_buses
+from eciopf.cases.formats.psse.solved_state import limited_buses, solved_buses
 from eciopf.cases.formats.psse.transformers import Transformers
 from eciopf.cases.formats.structs import network_from_struct
 from eciopf.cases.network import PQ
@@ -112,7 +112,7 @@ def _follow_stored_state(grid: Grid, struct: dict[str, object]) -> None:
         return  # the caller's validation names the problems, with their lines
     at = bus_positions(network, network.gen.bus)
     at_load_bus = in_service(network).gen & (network.bus.type[at] == PQ)
-    supplied = supplied_load_buses(network)[at]
+    supplied = solved_buses(network)[at] if at_load_bus.any() else at_load_bus
     np.asarray(struct["gen"]).reshape(-1, len(LAYOUTS["gen"].inputs))[
         at_load_bus & ~supplied, LAYOUTS["gen"].inputs.index("GEN_STATUS")
     ] = 0

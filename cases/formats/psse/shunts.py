@@ -48,6 +48,8 @@ class SwitchedShunts:
 
     def add(self, record: Record) -> None:
         bus, present = self.grid.bus(record, "I"), record.number("BINIT", 0)
+        if any(record.field(name).startswith("'") for name in ("RMPCT", "BINIT")):
+            raise record.error("RMIDNT is out of place; is the version in the first line right?")
         own = shunt_range(record)
         if not record.in_service():
             return

@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from eciopf.cases.network import PQ, PV, Network
+from eciopf.cases.network import PV, Network
 from eciopf.cases.network.admittance import bus_admittance
 from eciopf.cases.network.limits import reactive_limits
 from eciopf.cases.network.loads import drawn_loads
@@ -23,32 +23,28 @@ _POWER_ROUNDING, _VOLTAGE_ROUNDING, _MISMATCH = 2e-3, 1e-5, 0.1
 def limited_buses(network: Network) -> Mask:
     """The type-2 buses whose stored power balances with every unit at a reactive limit.
 
-    The stored voltage must also miss its set point on the side that the limit explains.
+    The stored voltage must also miss its set point on the side that the limit explains, unless
+    another plant holds it.
     """
     bus, gen, topo = network.bus, network.gen, topology(network)
-    shortfall = gen.vg - bus.vm[regulated_buses(network, topo)]
-    lower, upper = reactive_limits(network, gen.pg)
-    limit = np.where(shortfall > 0, upper, lower)
-    able = topo.gen_on & (gen.optional("q_fixed") == 0)
-    held = (np.abs(shortfall) > _VOLTAGE_ROUNDING) & (np.abs(gen.qg - limit) <= _POWER_ROUNDING)
+    regulated = regulated_buses(network, topo)
+    able = topo.gen_on & (gen.optional("q_fixed") == 0) & (bus.type[topo.gen_bus] == PV)
+    at_lower, at_upper = np.abs(gen.qg - reactive_limits(network, gen.pg)) <= _POWER_ROUNDING
+    shortfall = gen.vg - bus.vm[regulated]
+    held = np.where(shortfall > 0, at_upper, at_lower) & (np.abs(shortfall) > _VOLTAGE_ROUNDING)
+    held |= (at_lower | at_upper) & np.isin(regulated, regulated[able & ~at_lower & ~at_upper])
     limited = np.zeros(len(bus), dtype=bool)
     limited[topo.gen_bus[able & held]] = True
     limited[topo.gen_bus[able & ~held]] = False
-    return _among_solved(network, topo, limited & (bus.type == PV))
+    return limited & solved_buses(network) if limited.any() else limited
 
 
-def supplied_load_buses(network: Network) -> Mask:
-    """The type-1 buses whose stored power balances with the output of their units."""
-    topo = topology(network)
-    has_unit = np.isin(np.arange(len(network.bus)), topo.gen_bus[topo.gen_on])
-    return _among_solved(network, topo, has_unit & (network.bus.type == PQ))
-
-
-def _among_solved(network: Network, topo: Topology, buses: Mask) -> Mask:
+def solved_buses(network: Network) -> Mask:
+    """The buses whose stored power balances."""
     # With all angles equal, an idle unit would balance in a file that was never solved.
-    if not buses.any() or (network.bus.va == network.bus.va[0]).all():
-        return np.zeros(len(buses), dtype=bool)
-    return buses & _is_balanced(network, with_switches(network, topo))
+    if (network.bus.va == network.bus.va[0]).all():
+        return np.zeros(len(network.bus), dtype=bool)
+    return _is_balanced(network, with_switches(network, topology(network)))
 
 
 def _is_balanced(network: Network, topo: Topology) -> Mask:

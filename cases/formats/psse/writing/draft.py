@@ -32,7 +32,7 @@ _DEFAULTS = {
 _IMPLIED = {
     name: _DEFAULTS.get(name, "0")
     for name in ("STAT", "CW", "CZ", "CM", "IP", "IQ", "YP", "YQ", "GL", "BL", "IREG", "WMOD")
-} | {"IDE": "1"}
+} | {"IDE": "1", "ANG": "0", "ANGLE": "0"}
 # The fields that are read in any version, and the first version that has them.
 _FIRST_VERSIONS = {
     **dict.fromkeys(("SCALE", "WMOD", "WPF", "CNXA"), 32),
@@ -62,8 +62,9 @@ class Draft:
         self._removed: set[int] = set()
 
     def has(self, record: Record, name: str) -> bool:
-        """Whether the file's version has this field in this record."""
-        return name in record.columns and _FIRST_VERSIONS.get(name, 0) <= self.raw.version
+        """Whether this record has the field, or the file's version gives it one."""
+        is_known = name in record.columns and _FIRST_VERSIONS.get(name, 0) <= self.raw.version
+        return is_known or bool(record.field(name))
 
     def set(self, record: Record, values: Mapping[str, Value]) -> None:
         """Give these fields their values. NaN leaves a field as it is."""

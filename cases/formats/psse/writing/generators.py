@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import dataclasses
 import math
+from collections import defaultdict
 
 import numpy as np
 
@@ -18,7 +19,7 @@ from eciopf.cases.formats.psse.generators import (
     WITHIN_POWER_FACTOR,
 )
 from eciopf.cases.formats.psse.lexer import Record
-from eciopf.cases.formats.psse.solved_state import limited_buses, supplied_load_buses
+from eciopf.cases.formats.psse.solved_state import limited_buses, solved_buses
 from eciopf.cases.formats.psse.writing.changes import Ids, Row
 from eciopf.cases.formats.psse.writing.job import Job
 from eciopf.cases.network import PQ, PV, REFERENCE
@@ -36,17 +37,17 @@ class Plants:
         self.job, network = job, job.network
         bus, topo = network.bus, topology(network)
         self._running = topo.gen_on
-        self._held = bus.vm[regulated_buses(network, topo)]
+        self._regulated = regulated_buses(network, topo)
         self._limits = reactive_limits(network, network.gen.pg)
         idle = np.isin(bus.id, network.gen.bus[topo.gen_on]) & (bus.type == PQ)
         types = np.where(idle, PV, bus.type)
         as_written = dataclasses.replace(network, bus=dataclasses.replace(bus, type=types))
-        self._is_solved = supplied_load_buses(network)
+        self._is_solved = solved_buses(network)
         self._idle = idle & ~limited_buses(as_written)
         has_record = np.isin(bus.id, network.gen.bus)
         for row in job.rows["bus"]:
-            if row.element is None and not has_record[row.index] and row["type"] == PV:
-                types[row.index] = PQ
+            if "type" in row.pending and row["type"] == PV and not has_record[row.index]:
+                types[row.index] = PQ  # a converter needs no type 2 to hold a voltage
             elif row.element and "type" not in row.pending:
                 # The file's own type stands, unless its units would then be read as off.
                 stated = int(row.element.values["BUS_TYPE"])
@@ -58,6 +59,7 @@ class Plants:
     def write(self) -> None:
         job, rows = self.job, self.job.rows["gen"]
         ids = Ids((row["bus"], row.circuit) for row in rows if self._has_record(row))
+        shares = self._shares_of_solution()
         for row in rows:
             if row.element and not self._has_record(row):
                 if self._is_implied(row):
@@ -70,7 +72,39 @@ class Plants:
             self._write_active_power(row, record)
             self._write_voltage(row, record)
             self._write_reactive_power(row, record)
+            job.draft.set(record, shares.get(row.index, {}))
             job.write_name(row, record)
+
+    def _shares_of_solution(self) -> dict[int, dict[str, float]]:
+        """The fields by which plants that hold one bus divide their MVAr as an optimum does."""
+        job, fields = self.job, {}
+        groups: defaultdict[int, defaultdict[float, list[Row]]] = defaultdict(
+            lambda: defaultdict(list)
+        )
+        for row in job.rows["gen"]:
+            bus = job.buses[row["bus"]]
+            if self._running[row.index] and not row["q_fixed"] and bus["type"] == PV:
+                groups[self._regulated[row.index]][row["bus"]].append(row)
+        for plants in (plants for plants in groups.values() if len(plants) > 1):
+            has_moved = any("qg" in row.pending for units in plants.values() for row in units)
+            if not (has_moved and all(self._is_solved[job.buses[bus].index] for bus in plants)):
+                continue
+            output = np.array([sum(row["qg"] for row in units) for units in plants.values()])
+            weight = np.array([max(row["q_share"] for row in units) for units in plants.values()])
+            if np.abs(output - output.sum() * weight / weight.sum()).max() < _SOLVED_TO:
+                continue
+            are_alike = (output > 0).all() or (output < 0).all()
+            job.note(
+                "plants that hold one bus are given the RMPCT of their MVAr"
+                if are_alike
+                else "plants that hold one bus with MVAr of both signs each hold their own instead"
+            )
+            for (bus, units), reactive in zip(plants.items(), output.tolist(), strict=True):
+                values: dict[str, float] = {"IREG": 0, "VS": job.buses[bus]["vm"]}
+                if are_alike:
+                    values = {"RMPCT": 100 * reactive / float(output.sum())}
+                fields |= {row.index: values for row in units}
+        return fields
 
     @staticmethod
     def _has_record(row: Row) -> bool:
@@ -107,6 +141,13 @@ class Plants:
         if row.take("regulated_bus") or row["bus"] in self._retyped:
             named = job.grid.bus_number(record, "IREG", 0)
             remote = job.number(row["regulated_bus"]) * (self.types[row["bus"]] != REFERENCE)
+            if (
+                row.element
+                and not math.isnan(row["regulated_bus"])
+                and self.types[row["bus"]] == REFERENCE
+            ):
+                job.note("a unit at the new swing bus is written as holding its present voltage")
+                job.draft.set(record, {"VS": job.buses[row["bus"]]["vm"]})
             if remote or named != job.number(row["bus"]):
                 job.draft.set(record, {"IREG": remote})
 
@@ -120,15 +161,16 @@ class Plants:
         if row.element is None or bus.element is None or bus.element.values["BUS_TYPE"] == PQ:
             return True
         if self._is_solved[bus.index]:
-            if abs(row["vg"] - self._held[row.index]) > _SOLVED_TO:
+            voltage = float(self.job.network.bus.vm[self._regulated[row.index]])
+            if abs(row["vg"] - voltage) > _SOLVED_TO:
                 self.job.note("a unit that holds no voltage is written as holding its present one")
-            self.job.draft.set(record, {"VS": float(self._held[row.index])})
+            self.job.draft.set(record, {"VS": voltage})
         # A plant that the file had at a limit is read so again, or else regulates as in PSS/E.
         return row["bus"] in self._retyped and not self._is_solved[bus.index]
 
     def _write_reactive_power(self, row: Row, record: Record) -> None:
         is_edited = row.take("qmin", "qmax", "q_fixed", "q_ratio", "q_ratio_max")
-        has_moved = row.take("qg")
+        has_moved = row.take("qg") or (row.element and row["pg"] != row.element.values["PG"])
         qg, ratio, mode = row["qg"], row["q_ratio"], record.integer("WMOD", 0)
         lower, upper = (float(limit[row.index]) for limit in self._limits)
         values: dict[str, float] = {"QG": qg, "QT": upper, "QB": lower}
@@ -156,7 +198,8 @@ class Plants:
         """The fields that follow a new QG, in a unit whose limits were not edited."""
         assert row.element is not None
         qg = row["qg"]
-        if not math.isnan(row["q_ratio_max"]):
+        has_new_limits = abs(row["pg"] - row.element.values["PG"]) > _SOLVED_TO
+        if has_new_limits and not math.isnan(row["q_ratio_max"]):
             return values
         if not row["q_fixed"] or record.integer("WMOD", 0) == INFEED:
             return {"QG": qg}

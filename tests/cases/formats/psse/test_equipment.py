@@ -5,12 +5,15 @@ import math
 
 import numpy as np
 import pytest
-from raw_support import TWO_BUSES, grid_text, raw_text
+from raw_support import TWO_BUSES, equipment_text, grid_text, raw_text, rop_text
 
-from eciopf.cases import load_case
+from eciopf.cases import CaseError, load_case
 from eciopf.cases.formats.psse.elements import Elements
 from eciopf.cases.formats.psse.participation import read_inl
-from eciopf.models import solve_power_flow
+from eciopf.cases.network.elements import internal_buses, transformer_legs
+from eciopf.cases.network.loads import with_demand
+from eciopf.cases.network.lookup import area_names
+from eciopf.models import solve_opf, solve_power_flow
 
 THREE_BUSES = TWO_BUSES | {"bus": TWO_BUSES["bus"] + "\n3,'THIRD',20,1"}
 LINE = "1,2,'1',0,0.1"
@@ -191,3 +194,136 @@ def test_converters_balance_a_state_that_psse_solved(matpower_folder):
 def test_participation_factors_follow_the_ids(load_text, tmp_path):
     (tmp_path / "a.inl").write_text("2,G2,4,120,0,30,0\n1,'G1',4,200,10,70,0\n0\n")
     assert read_inl(tmp_path / "a.inl", load_text(grid_text(), "a.raw")).tolist() == [70, 30, 0]
+
+
+def test_a_droop_is_on_the_units_own_base(read, tmp_path):
+    network = read(generator="1,'1',0,0,9,-9,1,0,1000\n1,'2',0,0,9,-9,1,0,100")
+    (tmp_path / "a.inl").write_text("1,'1',4,,,0.04\n1,'2',4,,,0.08\n0\n")
+    assert read_inl(tmp_path / "a.inl", network, warnings := []).tolist() == [25000, 1250]
+    assert "droop" in warnings[0]
+
+
+def test_the_network_knows_what_its_elements_are(load_text):
+    network = load_text(equipment_text(35), "a.raw")
+    bus, branch = network.bus, network.branch
+    assert (bus.pd[4], with_demand(network, scale=0.5).bus.pd[4]) == (30 - 6, 15 - 6)
+    (legs,) = transformer_legs(network)
+    assert branch.from_bus[legs].tolist() == [3, 5, 6]
+    assert set(branch.to_bus[legs]) == set(bus.id[internal_buses(network)])
+    assert (bus.vmin_emergency[0], bus.vmax_emergency[0]) == (0.85, 1.15)
+    assert area_names(network) == {1: "NORTH", 2: "SOUTH"}
+    assert (bus.bs_bus[4], bus.bs_vmin[4], bus.bs_vmax[4]) == (5, 0.95, 1.05)
+    assert (branch.shift_pmin[-1], branch.shift_pmax[-1]) == (-30, 30)
+    assert network.warnings == []
+
+
+@pytest.mark.parametrize(("regulated", "direction"), [(1, 1), (2, -1), (-2, -1), (3, -1), (-3, 1)])
+def test_the_side_of_the_bus_that_a_tap_regulates(regulated, direction, read):
+    lines = f"1,2,0\n0,0.1\n1,0,0,0,0,0,1,{regulated},1.1,0.9,1.02,0.98\n1"
+    branch = read(**THREE_BUSES, transformer=lines).branch
+    found = branch.tap_bus, branch.optional("tap_direction"), branch.tap_vmin, branch.tap_vmax
+    assert np.ravel(found).tolist() == [abs(regulated), direction, 0.98, 1.02]
+
+
+@pytest.mark.parametrize(
+    ("sections", "words"),
+    [
+        ({"branch": f"{LINE}\n77,2,'1',0,0.1,,,,,,,,,0"}, "names an absent bus"),
+        ({"load": "2,'1',1,1,1,40,15\n77,'1',0"}, "names an absent bus"),
+        ({"transformer": "1,77,0,'1',,,,,,,,0\n0,0.1\n1\n1"}, "names an absent bus"),
+        ({"branch": f"{LINE}\n2,2,'1',0,0.1,0.5"}, "to itself"),
+        ({"transformer": "2,2,0\n0,0.1\n1.1\n1"}, "to itself"),
+        ({"generator": "1,'1',,,,,,,,,,,,,0"}, "swing bus has no unit"),
+        ({"generator": "1,'1'\n2,'1',30,10"}, "out of service, as in PSS/E"),
+    ],
+)
+def test_records_that_psse_passes_over(sections, words, read):
+    network = read(**{"branch": LINE, "load": "2,'1',1,1,1,40,15"} | sections)
+    voltage = solved(network)[0][1]
+    assert voltage * np.conj((1 - voltage) / 0.1j) == pytest.approx(0.4 + 0.15j)
+    assert [words in warning for warning in network.warnings] == [True]
+
+
+def test_a_unit_at_a_load_bus_stays_if_the_file_was_solved_with_it(read):
+    stored = cmath.rect(1.02, math.radians(3))
+    power = 100 * stored * ((stored - 1) / 0.1j).conjugate()
+    units = f"1,'1'\n2,'1',{power.real},{power.imag}"
+    network = read(bus="1,'',220,3\n2,'',220,1,1,1,1,1.02,3", generator=units, branch=LINE)
+    assert solved(network)[0][1] == pytest.approx(stored)
+
+
+def test_converters_without_bridges_carry_the_order(read):
+    line = read(two_terminal="'LINK',1,0,100,500\n1,0,0,30,0,0,0\n2,0,0,0,0,0,0").dcline
+    assert (line.pt[0], line.qf[0], line.qt[0]) == pytest.approx((100, -100 / math.sqrt(3), 0))
+
+
+PLANT = {"bus": "1,'',220,3\n2,'',220,2", "branch": "1,2,'1',0.01,0.1", "load": "2,'1',1,1,1,80,60"}
+
+
+@pytest.mark.parametrize(
+    ("mode", "limits", "in_flow", "at_100_mw"),
+    [(2, "99,-99", 30, 75), (3, "99,-99", 30, 75), (4, "99,-99", 12, 12), (0, "12,12", 12, 12)],
+)
+def test_the_reactive_modes_of_a_unit(mode, limits, in_flow, at_100_mw, read, tmp_path):
+    unit = f"2,'1',40,12,{limits},1.05,0,0,100,0,1,0,0,1,1,100,100,0,0,1,1,0,1,0,1,0,1,{mode},0.8"
+    sections = PLANT | {
+        "load": "2,'1',1,1,1,180,160",
+        "generator": f"1,'1',,,,,,,,,,,,,,,,,0\n{unit}",
+    }
+    network = read(35, **sections)
+    assert solve_power_flow(network, q_limits=mode == 2).gen["qg"][1] == pytest.approx(in_flow)
+    network.gen.pmin[0], network.gen.pmax[0], network.bus.vmin[1] = 0, 999, 0.7
+    for price, pg in ((1, 100), (1000, 0)):
+        (tmp_path / "a.csv").write_text(f"c1\n10\n{price}")
+        found = solve_opf(load_case(network, costs=tmp_path / "a.csv")).gen
+        qg = at_100_mw if pg or mode in (0, 4) else 0
+        assert (found["pg"][1], found["qg"][1]) == pytest.approx((pg, qg), abs=1e-3)
+
+
+def test_a_plant_that_holds_its_own_bus_takes_its_share(read):
+    units = [
+        f"{bus},'1',0,0,,,1.02,{held},,,,,,,,{share}"
+        for bus, held, share in ((2, 0, 20), (3, 2, 80))
+    ]
+    sections = {"bus": PLANT["bus"] + "\n3,'',220,2", "branch": f"{LINE}\n2,3,'1',0,0.1"}
+    qg = solved(read(**PLANT | sections, generator="\n".join(["1,'1'", *units])))[1].qg
+    assert qg[2] == pytest.approx(4 * qg[1])
+
+
+@pytest.mark.parametrize("ratings", ["110,0", f"0,{110e3 / 220 / math.sqrt(3)}"])
+def test_a_converters_rating_bounds_its_reactive_power(ratings, read):
+    link = f"'LINK',1,0\n1,1,1,300,1\n2,2,1,100,1,0,0,0,{ratings}"
+    network = read(**PLANT | {"load": "2,'1',1,1,1,150,120"}, vsc=link)
+    found = solve_power_flow(network, q_limits=True), solve_opf(network, objective="losses")
+    assert [r.dcline["qt"][0] for r in found] == pytest.approx([math.sqrt(2100)] * 2, abs=1e-3)
+
+
+ROP_UNITS = "1,'G1',1,1\n2,'G2',1,2"
+ROP_CURVES = {"linear": "1,'A',2\n0,0\n200,6000", "polynomial": "1,'B',0,10"}
+
+
+@pytest.fixture
+def priced(load_text, tmp_path):
+    def load(text):
+        (tmp_path / "a.rop").write_text(text)
+        return load_case(load_text(grid_text(), "a.raw"), costs=tmp_path / "a.rop")
+
+    return load
+
+
+@pytest.mark.parametrize(("statuses", "pg"), [((1, 1), 120), ((1, 0), 50), ((0, 0), 120)])
+def test_a_dispatch_table_out_of_service_holds_its_unit(statuses, pg, priced):
+    text = rop_text(ROP_UNITS, "1,,,1,2,{},1\n2,,,1,1,{},1".format(*statuses), **ROP_CURVES)
+    solution = solve_opf(priced(text.replace("0 /", " 0, 33 / with a revision", 1)))
+    assert solution.gen["pg"][1] == pytest.approx(pg, abs=1e-3)
+    assert ["STATUS 0" in warning for warning in solution.warnings] == [True] * (0 in statuses)
+
+
+def test_a_rop_file_that_is_cut_short_never_gives_other_costs(priced, content):
+    text = rop_text(ROP_UNITS, "1,,,1,2,1,1\n2,,,1,1,1,1", **ROP_CURVES)
+    whole = content(priced(text))
+    for length in range(len(text)):
+        try:
+            assert content(priced(text[:length])) == whole
+        except CaseError:
+            assert length <= text.rindex("0 /")

@@ -1,18 +1,20 @@
 """The versions of RAW, the ways that its files are saved, and its errors and limits."""
 
+import itertools
 import re
 
 import numpy as np
 import pytest
-from raw_support import GRID, TWO_BUSES, grid_text, raw_text
+from raw_support import GRID, TWO_BUSES, equipment, equipment_text, grid_text, raw_text
 
 from eciopf.cases import CaseError, load_case
 from eciopf.cases.formats.psse import lexer
 from eciopf.cases.network.columns import to_matrix
 from eciopf.cases.network.labels import element_name
+from eciopf.models import solve_power_flow
 
 
-@pytest.mark.parametrize("version", range(30, 36))
+@pytest.mark.parametrize("version", range(28, 37))
 def test_every_version_gives_the_matpower_case(version, load_text):
     network, expected = load_text(grid_text(version), "a.raw"), load_case(GRID)
     for table in ("bus", "gen", "branch"):
@@ -24,6 +26,89 @@ def test_every_version_gives_the_matpower_case(version, load_text):
     assert branch.tap_step[4] == pytest.approx(0.0125)
     assert (bus.bs_min[3], bus.bs_max[3], bus.bs_step[3]) == (0, 15, 5)
     assert (network.warnings, network.gencost) == ([], None)
+
+
+# The same grid with the transformer among the branches, as up to version 27.
+OLD_RECORDS = """1,'G1',80,5,90,-90,1.02,0,120,0,1,0,0,1,1,100,200,10
+2,'G2',50,6,60,-50,1.01,0,100,0,1,0,0,1,1,100,120,0
+2,'G3',9,0,10,-10,1.01,0,100,0,1,0,0,1,0,100,20,0
+0
+1,2,'1',0.01,0.08,0.02,150,160,170,,,0.0,0.0,0.0,0.0,1
+1,-3,'A',0.02,0.1,0.04,150,0,0,0,0,0,0,0,0,1
+2,3,'1',0.015,0.09,0,0,0,0,0,0,0,0,0,0,1
+2,3,'2',0.015,0.09,0,0,0,0,0,0,0,0,0,0,0
+3,7,'T1',0.002,0.12,0,80,0,0,0.975,2,0,0,0,0,1
+0
+3,7,'T1',7,1.1,0.9,1.05,0.95,0.0125,0
+0
+0
+0
+7,1,1.05,0.95,0,10,3,5
+0
+"""
+OLD_BUSES = {
+    23: """1 3 0 0 0 0 4 1.02 0 'O' 220 5
+2 2 0 0 0 0 4 1.01 -1 'PLANT' 220 5
+3 1 90 30 0 15 4 0.99 -3 'TOWN' 220 5
+7 1 40 12 0 0 4 0.98 -6 'WORKS' 110 5
+0
+""",
+    26: """1,'O',220,3,0,0,4,5,1.02,0,1
+2,'PLANT',220,2,0,0,4,5,1.01,-1,1
+3,'TOWN',220,1,0,15,4,5,0.99,-3,1
+7,'WORKS',110,1,0,0,4,5,0.98,-6,1
+0
+3,'1',1,4,5,90,30
+7,'1',1,4,5,40,12
+0
+""",
+}
+
+
+@pytest.mark.parametrize(
+    ("version", "head", "warning"),
+    [
+        (23, "0 100.0\nA\nB", None),
+        (23, "0 100.0", None),
+        (23, "0, 100.0, 33\nA\nB", "of version 23, not of 33"),
+        (26, "0, 100.0 / PSS/E-26.2\nA\nB", None),
+        (26, "0, 100.0\nA\nB", "taken to be 26"),
+    ],
+)
+def test_the_versions_with_transformers_among_the_lines(version, head, warning, load_text):
+    network = load_text(f"{head}\n{OLD_BUSES[version]}{OLD_RECORDS}", "a.raw")
+    for table in ("bus", "gen", "branch"):
+        np.testing.assert_allclose(
+            *(to_matrix(getattr(n, table)) for n in (network, load_case(GRID)))
+        )
+    branch = network.branch
+    assert (branch.tap_min[4], branch.tap_step[4], branch.tap_bus[4]) == (0.9, 0.0125, 7)
+    assert (network.bus.bs_max[3], network.extra_fields["bus_name"][1]) == (15, "PLANT")
+    assert [warning in text for text in network.warnings] == [True] * bool(warning)
+
+
+@pytest.mark.parametrize("version", [29, 30])
+def test_a_switched_shunt_tells_version_29_from_30(version, load_text):
+    network = load_text(grid_text(version).replace(f", {version}, 0, 0, 50.0", ""), "a.raw")
+    assert (network.bus.bs[3], network.warnings[0][-2:]) == (10, str(version))
+
+
+def test_a_file_of_version_29_reads_as_in_matpower(matpower_folder, octave, tmp_path):
+    source = matpower_folder / "lib" / "t" / "t_psse_case2.raw"
+    octave(f"savecase('a.m', psse2mpc('{source}', 0));")
+    found, expected = (solve_power_flow(case).bus for case in (source, tmp_path / "a.m"))
+    for column in ("vm", "va"):
+        np.testing.assert_allclose(found[column], expected[column], atol=1e-6)
+
+
+def test_version_36_without_its_new_sections(load_text, content):
+    text = equipment_text(36, equipment() | {"rating set": [], "switching device": []})
+    names = re.findall("end of (.*) data", text)
+    for name, following in itertools.pairwise(names):
+        text = text.replace(f"end of {name} data\n", f"end of {name} data, begin {following}\n")
+    short = re.sub(r"begin (voltage droop control|rating set)\n0 / end of \1 data, ", "", text)
+    assert short.count("\n") == text.count("\n") - 2
+    assert content(load_text(short, "a.raw")) == content(load_text(text, "b.raw"))
 
 
 def after_titles(change):
@@ -90,7 +175,10 @@ def test_a_file_that_is_cut_short_never_passes_in_silence(load_text):
             assert re.search("cut short|ends before", str(error))
 
 
-@pytest.mark.parametrize(("actual", "stated"), [(33, 35), (35, 33), (30, 33), (33, 30), (35, 34)])
+@pytest.mark.parametrize(
+    ("actual", "stated"),
+    [(33, 35), (35, 33), (30, 33), (33, 30), (35, 34), (36, 35), (35, 36), (30, 29), (30, 26)],
+)
 def test_a_wrong_version_never_passes_in_silence(actual, stated, load_text):
     try:
         warnings = load_text(

@@ -45,6 +45,7 @@ _INNER_ZERO = re.compile(r"0(?<=\d0)")
 _SUMMARY = re.compile(
     r"((grand|sub|daily)\W?)?((totals?|sum|summe|gesamt)\b.*|(average|avg|mean)\W*([(\[].*)?)", re.I
 )
+_TOTAL = re.compile(r"(grand )?(totals?|sum)\W*([(\[].*)?", re.I)
 _EXTREME = re.compile(r"(max|min|maximum|minimum|peak)\W*([(\[].*)?", re.I)
 _SWITCHES = {"on": "1", "true": "1", "yes": "1", "off": "0", "false": "0", "no": "0"}
 _LARGEST_DOUBTFUL_PERCENTAGE = 0.02
@@ -184,18 +185,17 @@ class UserTable:
         name_position = min(names, default=0)
         has_data = has_summary = False
         for row in _texts(self._source, self._source.rows()):
-            is_remark = len(row.cells) == 1 and row.cells[0].lstrip().startswith("#")
+            is_remark = len(row.cells) == 1 and row.cells[0].lstrip().startswith(("#", "```"))
             if row.line <= self._last_header_line or row.cells == self._header.cells or is_remark:
                 continue
-            name = (
-                "".join(row.cells[name_position:][:1]).strip()
-                if self._summaries and has_data
-                else ""
-            )
-            if name and (_SUMMARY.fullmatch(name) or (has_summary and _EXTREME.fullmatch(name))):
+            name = "".join(row.cells[name_position:][:1]).strip() if has_data else ""
+            is_summary = _SUMMARY.fullmatch(name) or (has_summary and _EXTREME.fullmatch(name))
+            if is_summary and self._summaries:
                 has_summary = True
                 self.warn(f"the row {quoted(name)} is taken for a summary, and is left out")
             else:
+                if is_summary and _TOTAL.fullmatch(name):
+                    self.warn(f"the row {quoted(name)} is read like the others, not as their sum")
                 has_data = True
                 yield row
 

@@ -143,6 +143,8 @@ def test_summaries_are_left_out(saved):
     content = "name,pd:5\nmax,1\nAverage winter day,2\nTotal (MWh),3\nMax,2\n"
     values, table = read(saved(content), summaries=True)
     assert values == [[1], [2]] and len(table.warnings) == 2
+    values, table = read(saved(content))
+    assert len(values) == 4 and "'Total (MWh)' is read like the others" in table.warnings[0]
 
 
 def test_headings_take_names_and_switches_take_words(saved):

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 import pandas as pd
-from pandapower.pypower import idx_brch, idx_bus
+from pandapower.pypower import idx_bus
 
 from eciopf.cases.formats.pandapower.conversion import Conversion
-from eciopf.cases.formats.pandapower.working_copy import FLEXIBLE, numbers, texts
+from eciopf.cases.formats.pandapower.working_copy import BUS_COLUMNS, FLEXIBLE, numbers, texts
 from eciopf.cases.network import Floats
 
 # pandapower's contingency module spells the rating in both ways.
@@ -41,13 +41,10 @@ def put_areas(conversion: Conversion, bus: Floats) -> dict[str, Floats | list[st
         codes, names = pd.factorize(np.where(given == "", None, given))
         number = codes + 1.0
         fields = {"area_number": np.arange(1.0, len(names) + 1), "area_name": names.tolist()}
-    area = np.r_[number, np.full(len(bus) - len(buses), np.nan)]
-    ends = conversion.our_buses(conversion.branch[:, [idx_brch.F_BUS, idx_brch.T_BUS]])
-    near, far = np.vstack([ends, ends[:, ::-1]]).T
-    for _ in range(2):  # an internal bus is at most two branches from one of the net's
-        unknown = np.isnan(area[near]) & ~np.isnan(area[far])
-        area[near[unknown]] = area[far[unknown]]
-    bus[:, idx_bus.BUS_AREA] = np.nan_to_num(area)
+    # An internal bus is in the area of its element's first bus.
+    internal = conversion.elements["bus"][len(buses) :]
+    at = [conversion.work[e.table][BUS_COLUMNS[e.table][0]].iloc[e.position] for e in internal]
+    bus[:, idx_bus.BUS_AREA] = np.r_[number, number[at]]
     return fields
 
 

@@ -14,6 +14,7 @@ from eciopf.cases.formats.pandapower.json_files import SavedObject
 from eciopf.cases.formats.pandapower.keys import CONTROLS_NOTE
 from eciopf.cases.formats.pandapower.working_copy import marked, named, numbers, texts
 from eciopf.cases.network import Floats
+from eciopf.cases.network.topology import Mask
 
 # Each kind of branch row that can have a tap changer, and the winding that it stands for.
 _WINDINGS = {"trafo": "", "trafo3w_hv": "hv", "trafo3w_mv": "mv", "trafo3w_lv": "lv"}
@@ -63,13 +64,12 @@ class Regulation:
         ends = np.array([numbers(table, "tap_min"), numbers(table, "tap_max")]) - neutral
         # pandapower leaves a changer that has no type at its neutral position.
         is_typed = (changer != "") | ("tap_phase_shifter" in table)
+        is_typed &= ~ignored_star_taps(self._conversion.work[name])
         present = np.where(is_typed, np.nan_to_num(numbers(table, "tap_pos") - neutral), 0.0)
         step, angle = numbers(table, "tap_step_percent", 0.0), numbers(table, "tap_step_degree", 0)
         usable = (side == winding) if winding else np.isin(side, ("hv", "lv"))
         usable &= (ends[0] < ends[1]) & np.isfinite(ends).all(axis=0)
-        usable &= ~(
-            marked(table, "tap_dependency_table") | marked(table, "tap_dependent_impedance")
-        )
+        usable &= ~marked(table, "tap_dependency_table")
         to_side = side != "hv"
         is_ideal = (changer == "Ideal") | marked(table, "tap_phase_shifter")
         ppc = self._conversion.branch[rows]
@@ -85,7 +85,7 @@ class Regulation:
         at_neutral = ppc[:, idx_brch.TAP] ** power / (1 + step * present)
         taps = np.sort((at_neutral * (1 + step * ends)) ** power, axis=0)
         moving = usable & ~is_ideal & (step != 0) & (angle % 180 == 0) & (taps[0] > 0)
-        moving &= ~marked(table, "tap_at_star_point") & (changer != "Tabular")
+        moving &= changer != "Tabular"
         steps = np.abs(at_neutral * step)
         for part, values in zip(("min", "max", "step"), (*taps, steps), strict=True):
             self._branch[f"tap_{part}"][rows[moving]] = values[moving]
@@ -190,6 +190,12 @@ class Regulation:
             for row, levels in uneven.items():
                 table[row, : len(levels)] = levels
             self._bus["bs_levels"] = table
+
+
+def ignored_star_taps(table: pd.DataFrame) -> Mask:
+    """pandapower drops a tap at the star point if its step has no angle."""
+    at_star = marked(table, "tap_at_star_point") & ~marked(table, "tap_dependency_table")
+    return at_star & np.isnan(numbers(table, "tap_step_degree"))
 
 
 def _numbers(attributes: Mapping[str, object], name: str, old_name: str = "") -> Floats:

@@ -9,6 +9,7 @@ from pandapower.pypower import idx_brch, idx_bus, idx_gen
 
 from eciopf.cases.formats.pandapower.conversion import UNLIMITED, Conversion
 from eciopf.cases.formats.pandapower.loads import SHARE_COLUMNS
+from eciopf.cases.formats.pandapower.regulation import ignored_star_taps
 from eciopf.cases.formats.pandapower.working_copy import FLEXIBLE, marked, named, numbers, texts
 from eciopf.cases.network.topology import Mask
 
@@ -57,12 +58,19 @@ def _of_any_study(conversion: Conversion) -> Iterator[_Remark]:
             "has tap_dependent_impedance, which beside the column tap_dependency_table has no "
             "effect, as in pandapower",
         )
+        uneven = marked(table, "tap_dependent_impedance") & ("tap_dependency_table" not in table)
+        yield (
+            kind,
+            (uneven | marked(conversion.work[kind], "tap_at_star_point"))
+            & (numbers(table, "tap_min") < numbers(table, "tap_max")),
+            "has an impedance that is exact at its present tap_pos, and only close at any other",
+        )
+    second = numbers(net.trafo, "tap2_min") < numbers(net.trafo, "tap2_max")
+    yield "trafo", second, "has a second tap changer, which stays at tap2_pos"
     table = conversion.work.trafo3w
     yield (
         "trafo3w",
-        marked(table, "tap_at_star_point")
-        & ~marked(table, "tap_dependency_table")
-        & np.isnan(numbers(table, "tap_step_degree"))
+        ignored_star_taps(table)
         & (np.abs(numbers(table, "tap_pos") - numbers(table, "tap_neutral")) > 0),
         "has its tap at the star point and no tap_step_degree, so its tap_pos has no effect, as in "
         "pandapower; set tap_step_degree to 0",

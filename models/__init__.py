@@ -25,6 +25,7 @@ _LATE = {
     "build_secure_opf": "studies.security.solving",
     "compare_solvers": "studies.comparison",
     "diagnose": "diagnosis.search",
+    "sensitivity": "studies.sensitivity",
     "solve_power_flow": "power_flow.solving",
     "solve_schedule": "studies.schedule.solving",
     "solve_secure_opf": "studies.security.solving",
@@ -40,6 +41,7 @@ if TYPE_CHECKING:
     from eciopf.models.studies.schedule.solving import solve_schedule
     from eciopf.models.studies.security.result import SecureSolution
     from eciopf.models.studies.security.solving import build_secure_opf, solve_secure_opf
+    from eciopf.models.studies.sensitivity import sensitivity
 else:
 
     def __getattr__(name: str) -> object:
@@ -67,6 +69,7 @@ __all__ = [
     "maximum",
     "minimum",
     "read_solution",
+    "sensitivity",
     "set_start",
     "solve_opf",
     "solve_power_flow",

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 import numpy as np
@@ -100,18 +100,24 @@ class _Bounds:
             raise ModelError(f"the {side} bound of '{self._constraints[row].name}' {fault}")
         return values
 
-    def parameters(self) -> list[PyomoNode]:
-        """The bounds that are not plain numbers."""
-        return [bound for bound in self._mutable.values() if not isinstance(bound, np.generic)]
+    def parameters(self) -> dict[int, PyomoNode]:
+        """The bounds that are not plain numbers, by row."""
+        return {row: b for row, b in self._mutable.items() if not isinstance(b, np.generic)}
 
 
 class CompiledModel:
     """The active constraints of a model, then its objective, as rows of one function.
 
-    If the model needs internal variables, the function is also ``extended``.
+    If the model needs internal variables, the function is also ``extended``. The parameters and
+    fixed variables that ``is_varied`` picks are ``varied``: they follow as further variables.
     """
 
-    def __init__(self, model: BlockData, lift_sums: bool) -> None:
+    def __init__(
+        self,
+        model: BlockData,
+        lift_sums: bool,
+        is_varied: Callable[[PyomoNode], bool] | None = None,
+    ) -> None:
         _refuse_unknown_components(model)
         self.model = model
         self.constraints = active_members(model, Constraint)
@@ -130,9 +136,10 @@ class CompiledModel:
         self._take_pending(np.flatnonzero(is_pending))
         bodies.append(0.0 if self.objective is None else self.objective)
 
-        self._leaves = leaves = Leaves(lift_sums)
+        self._leaves = leaves = Leaves(lift_sums, is_varied is not None)
         walk = self._walk(bodies)
-        bounds = self._lower.parameters() + self._upper.parameters()
+        self.mutable_bounds = self._lower.parameters(), self._upper.parameters()
+        bounds = [bound for side in self.mutable_bounds for bound in side.values()]
         self.structure = Structure(self._owners, self._plain, leaves, bounds)
         inputs, is_fixed = leaves.of_kind(Kind.VARIABLE), np.array(self.structure.fixed, dtype=bool)
         self.variable_inputs: Ints = inputs[~is_fixed]
@@ -140,11 +147,15 @@ class CompiledModel:
         self._given = np.concatenate([leaves.of_kind(Kind.PARAMETER, Kind.OTHER), inputs[is_fixed]])
         leaves.end_numbering()
         free = np.ones(len(leaves.objects), dtype=bool)
-        free[self._given] = False
+        chosen = [] if is_varied is None else map(is_varied, pick(leaves.objects, self._given))
+        self.varied_inputs = self._given[np.flatnonzero(list(chosen))]
+        self.varied = pick(leaves.objects, self.varied_inputs)
+        free[self._given], free[self.varied_inputs] = False, True
         self.extended: ExtendedFunction | None = None
         if walk.internal:
             self.extended = ExtendedFunction(walk, leaves, free, bodies, self._owners)
             self.variable_inputs = np.concatenate([self.variable_inputs, self.extended.inputs])
+        self.variable_inputs = np.concatenate([self.variable_inputs, self.varied_inputs])
         self.function: VectorFunction = self.extended or walk.functions(free)[0]
 
     def _take_plain(self, rows: Ints, bodies: list[PyomoNode]) -> None:

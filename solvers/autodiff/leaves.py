@@ -56,10 +56,11 @@ class Leaves:
     """Numbers everything an expression reads, and records what a re-solve has to watch.
 
     Variables, parameters, long inner sums and kinks share one numbering: they are the *inputs*.
+    With ``varies_parameters``, the terms are differentiated by the parameters too.
     """
 
-    def __init__(self, lifts_sums: bool) -> None:
-        self.lifts_sums = lifts_sums
+    def __init__(self, lifts_sums: bool, varies_parameters: bool = False) -> None:
+        self.lifts_sums, self.varies_parameters = lifts_sums, varies_parameters
         self._numbers: dict[int, int] = defaultdict(count().__next__)
         self._by_kind: dict[Kind, list[Ints]] = defaultdict(list)
         self._lifted: dict[int, PyomoNode | None] = {}

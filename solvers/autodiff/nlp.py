@@ -99,7 +99,7 @@ class CompiledNLP(ExtendedNLP):
         super().__init__()
         self._lift_sums = lift_sums
         with paused_gc():
-            self._compiled = compiled = CompiledModel(model, lift_sums)
+            self._compiled = compiled = self._compile(model)
         self.structure = compiled.structure
         self._function = function = compiled.function
         first, second = function.jacobian_pattern, function.hessian_pattern
@@ -112,6 +112,9 @@ class CompiledNLP(ExtendedNLP):
         self._gradient_columns = column[first.cols[self._gradient_entries]]
         self._hessian = _both_triangles(second, column, n)
         self._read_model()
+
+    def _compile(self, model: BlockData) -> CompiledModel:
+        return CompiledModel(model, self._lift_sums)
 
     def __reduce__(self) -> tuple[object, ...]:
         """A copy compiles a copy of the model, since the kernels' views would not survive."""
@@ -164,6 +167,10 @@ class CompiledNLP(ExtendedNLP):
         self.sense = -1.0 if objective is not None and objective.sense == maximize else 1.0
         self._duals = np.zeros(self._m)
         self._obj_factor = 1.0
+        held = self._inputs[compiled.varied_inputs]
+        if len(held):
+            parts = self._start, self._x_lower, self._x_upper
+            self._start, self._x_lower, self._x_upper = (np.append(part, held) for part in parts)
         self.set_primals(self._start)
 
     def _append_internal(self, extended: ExtendedFunction) -> None:

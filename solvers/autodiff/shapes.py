@@ -75,7 +75,7 @@ class Table:
         return self._graph.slot(slot)
 
     def _input(self, nodes: Nodes, kind: Kind) -> int:
-        variable = kind in (Kind.VARIABLE, Kind.SUM, Kind.KINK)
+        variable = kind in (Kind.VARIABLE, Kind.SUM, Kind.KINK) or self._leaves.varies_parameters
         return self._slot(self._leaves.number(nodes, kind), self.inputs, variable)
 
     def _visit(self, nodes: Nodes) -> int:

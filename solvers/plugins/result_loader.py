@@ -73,6 +73,11 @@ class ResultLoader(_SolutionLoader):
         set_values(self._variables, self._result.x)
         StaleFlagManager.mark_all_as_stale(delayed=True)
 
+    def by_id(self) -> dict[int, float]:
+        """The multipliers as the ``Result`` has them, by the id of the constraint or variable."""
+        values = np.concatenate([self._result.duals, self._result.bound_duals]).tolist()
+        return dict(zip(map(id, self._constraints + self._variables), values, strict=True))
+
     def multipliers(self) -> dict[str, tuple[list[ComponentData], Floats]]:
         """The components and the values for each Suffix that a solve can fill."""
         result, sign = self._result, -self._sense

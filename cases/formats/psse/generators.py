@@ -101,9 +101,9 @@ def add_missing_swing_units(grid: Grid) -> None:
         if bus.values["BUS_TYPE"] != REFERENCE:
             continue
         running = [unit.values for unit in plants[number] if unit.values["GEN_STATUS"]]
-        if all("q_fixed" in unit for unit in running):
-            for unit in running:  # the swing bus holds its voltage all the same
-                del unit["q_fixed"]
+        if all("q_fixed" in values for values in running):
+            for values in running:  # the swing bus holds its voltage all the same
+                del values["q_fixed"]
         if not running:
             grid.doubt(bus.record, "the swing bus has no unit in service, so one of 0 MW is added")
             values = {"GEN_BUS": number, "VG": bus.values["VM"], "MBASE": grid.base_mva}

@@ -267,6 +267,8 @@ class Branches:
     def _write_control(self, leg: Row, line: Record, anew: bool) -> None:
         """A winding adjusts either its ratio or its shift. A negative COD suspends the control."""
         values: dict[str, float] = {}
+        limits: tuple[str, ...]
+        band: tuple[str, ...]
         if 0 < leg["tap_min"] < leg["tap_max"] < np.inf:
             code, limits, band = VOLTAGE_CONTROL, _TAP_RANGE, _TAP_BAND
             positions = tap_positions(self.job.network, leg.index)

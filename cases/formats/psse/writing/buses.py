@@ -39,7 +39,7 @@ def write_buses(job: Job, types: dict[float, int]) -> dict[float, Record]:
         job.draft.set(record, values)
         job.write_name(row, record)
     _write_areas(job, spare["area"])
-    if any(number not in job.buses for number in job.grid.buses):
+    if job.removed_buses:
         job.note("buses were removed, and the records that eciopf does not model may name them")
     return records
 

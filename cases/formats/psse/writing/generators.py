@@ -67,8 +67,8 @@ class Plants:
                 row.renew("gen")
             (record,) = row.entry or job.draft.add("generator")
             if row.take("bus"):
-                place = {"I": job.number(row["bus"]), "ID": ids.new(row["bus"], row.circuit)}
-                job.draft.set(record, place)
+                unit = ids.new(row["bus"], row.circuit)
+                job.draft.set(record, {"I": job.number(row["bus"]), "ID": unit})
             self._write_active_power(row, record)
             self._write_voltage(row, record)
             self._write_reactive_power(row, record)
@@ -77,13 +77,13 @@ class Plants:
 
     def _shares_of_solution(self) -> dict[int, dict[str, float]]:
         """The fields by which plants that hold one bus divide their MVAr as an optimum does."""
-        job, fields = self.job, {}
+        job, fields = self.job, dict[int, dict[str, float]]()
         groups: defaultdict[int, defaultdict[float, list[Row]]] = defaultdict(
             lambda: defaultdict(list)
         )
         for row in job.rows["gen"]:
-            bus = job.buses[row["bus"]]
-            if self._running[row.index] and not row["q_fixed"] and bus["type"] == PV:
+            regulates = not row["q_fixed"] and job.buses[row["bus"]]["type"] == PV
+            if self._running[row.index] and regulates:
                 groups[self._regulated[row.index]][row["bus"]].append(row)
         for plants in (plants for plants in groups.values() if len(plants) > 1):
             has_moved = any("qg" in row.pending for units in plants.values() for row in units)

@@ -31,6 +31,7 @@ class Job:
                 if table != "gen" or "PG" in element.record.columns:
                     draft.remove(element.entry)
         self.buses = {row["id"]: row for row in self.rows["bus"]}
+        self.removed_buses = grid.buses.keys() - self.buses.keys()
         # The legs of each transformer that can be one record, by the number of its star point.
         self.stars = star_points(network) if draft.raw.version >= 28 else {}
         # The shunts of transformers that only a bus can hold, in MW + j·MVAr by its number.

@@ -42,9 +42,9 @@ def write_loads(job: Job, bus_records: dict[float, Record]) -> set[float]:
         return _write_into_bus_records(job, bus_records)
     records, loads = job.records_by_bus("load"), _single_loads(job)
     ids = Ids((bus, record.text("ID", "1")) for bus in records for record in records[bus])
-    totals, changed = _totals(job.network), set()
-    for bus in job.grid.buses.keys() - job.buses.keys():
-        job.draft.remove(tuple(records[bus]))
+    totals, changed = _totals(job.network), set[float]()
+    for gone in job.removed_buses:
+        job.draft.remove(tuple(records[gone]))
     for bus, row in job.buses.items():
         is_edited = row.take("pd", "qd", *_SHARES, *_GENERATION)
         if not is_edited and not any(load.is_changed for load in loads[bus]):
@@ -76,14 +76,8 @@ def _single_loads(job: Job) -> defaultdict[float, list[_Load]]:
     """The loads by bus, with their records if the network still has the source's list of them."""
     buses, kinds, parts = _parts(job.network)
     texts, records = labels(job.network, "load"), job.grid.loads
-    loads = [
-        _Load(
-            parts[k],
-            kinds[k],
-            *(texts[kind][k] if kind in texts else "" for kind in ("circuit", "name")),
-        )
-        for k in range(len(buses))
-    ]
+    circuits, names = (texts.get(kind, [""] * len(buses)) for kind in ("circuit", "name"))
+    loads = list(map(_Load, parts, kinds, circuits, names))
     old_buses, old_kinds, old_parts = _parts(job.source) if job.source else ([], [], parts)
     if records and (buses, kinds) == (old_buses, old_kinds):
         for k, load in enumerate(loads):

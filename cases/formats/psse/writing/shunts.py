@@ -32,8 +32,8 @@ def write_shunts(job: Job, bus_records: dict[float, Record], reloaded: set[float
     """At the ``reloaded`` buses, a part of the shunt may have stood for a load's admittance."""
     fixed, switched = map(job.records_by_bus, ("fixed shunt", "switched shunt"))
     ids = Ids((bus, record.text("ID", "1")) for bus in fixed for record in fixed[bus])
-    for bus in job.grid.buses.keys() - job.buses.keys():
-        job.draft.remove((*fixed[bus], *switched[bus]))
+    for gone in job.removed_buses:
+        job.draft.remove((*fixed[gone], *switched[gone]))
     for bus, bus_record in bus_records.items():
         row, shunts = job.buses[bus], [record for record in switched[bus] if record.in_service()]
         holders = [record for record in fixed[bus] if record.in_service()]

@@ -2,5 +2,5 @@
 
 ``lexer`` splits lines into fields, ``layouts`` and ``sections`` give the fields their names, and
 ``reader`` turns the records into MATPOWER's struct. ``fields`` lists what becomes of each field,
-and ``writing`` writes RAW files. The package may import the size limits of ``sheets``.
+and ``writing`` writes RAW files. The package may import the size limits of ``tabular``.
 """

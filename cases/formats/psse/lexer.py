@@ -12,7 +12,7 @@ from typing import TypeVar
 from eciopf.cases.errors import CaseError, quoted
 from eciopf.cases.files import PathLike, decode_text, read_bytes
 from eciopf.cases.formats.mfile.values import MAX_ELEMENTS
-from eciopf.cases.formats.sheets.delimited import MAX_ROWS
+from eciopf.cases.formats.tabular.cells import MAX_ROWS
 
 MAX_LINE_LENGTH = 10_000
 _MOST_PROBLEMS = 1000

@@ -21,8 +21,9 @@ from eciopf.solvers.autodiff.changes import values_of
 from eciopf.solvers.errors import ModelError
 from eciopf.solvers.patterns.columns import PyomoNode
 from eciopf.solvers.pyomo_internals import numbers_of, set_values
+from eciopf.solvers.sensitivity.conditions import UNDETERMINED, NotRefined
 from eciopf.solvers.sensitivity.parameters import Data, ParametricNLP, gradients, places_of
-from eciopf.solvers.sensitivity.refinement import UNDETERMINED, ExactOptimum, NotRefined
+from eciopf.solvers.sensitivity.refinement import exact_optimum
 
 # A limit only just binds if it changes over within this share of an input's size, from 1.
 _SHORTEST_STEP = 1e-5
@@ -74,22 +75,24 @@ def differentiate(
     Raises:
         ModelError: The point cannot be refined, or an expression has no derivative.
     """
-    conditions = _Conditions(model, multipliers, outputs, inputs, held)
-    optimum = conditions.optimum
-    by_inputs, (by_point, direct) = conditions.by_inputs(), conditions.of_outputs()
-    right = optimum.scaled(by_inputs.T.tocsr(), is_right_side=True)
-    left = optimum.scaled(by_point, is_right_side=False)
+    problem = _Linearisation(model, multipliers, outputs, inputs, held)
+    optimum, by_inputs = problem.optimum, problem.by_inputs()
+    by_point, direct = problem.of_outputs()
+    left, right = (
+        sparse.csr_array(rows[:, optimum.places()] @ sparse.diags_array(optimum.scales()))
+        for rows in (by_point, optimum.conditions.objective_scale * by_inputs.T.tocsr())
+    )
     answer = direct.toarray()
     if len(outputs) <= len(inputs):
         for k, row in _dense_rows(left):
-            answer[k] -= right @ optimum.solve(row)
+            answer[k] -= right @ optimum.matrix.solve(row)
     else:
         for k, column in _dense_rows(right):
-            answer[:, k] -= left @ optimum.solve(column)
-    doubts = list(conditions.undetermined(left, right))
+            answer[:, k] -= left @ optimum.matrix.solve(column)
+    doubts = list(problem.undetermined(left, right))
     for _, rows, columns in doubts:
         answer[np.ix_(rows, columns)] = np.nan
-    return answer, doubts + list(conditions.weak_limits(left, right, by_inputs, answer))
+    return answer, doubts + list(problem.weak_limits(left, right, by_inputs, answer))
 
 
 def _dense_rows(matrix: sparse.csr_array) -> Iterator[tuple[int, Floats]]:
@@ -108,8 +111,8 @@ def _norms(matrix: sparse.csr_array) -> Floats:
     return abs(matrix) @ np.ones(matrix.shape[1])
 
 
-class _Conditions:
-    """The optimality conditions. Their vectors have the variables, and then the rows."""
+class _Linearisation:
+    """R and O at the exact optimum. Their vectors have the variables, and then the rows."""
 
     def __init__(
         self,
@@ -138,17 +141,18 @@ class _Conditions:
             known[first : first + len(members)] = [multipliers.get(id(x), 0.0) for x in members]
         is_held[[self._columns[id(v)] for v in held if id(v) in self._columns]] = True
         try:
-            self.optimum = ExactOptimum(nlp, nlp.present_point(), known, is_held)
+            self.optimum = exact_optimum(nlp, nlp.present_point(), known, is_held)
         except NotRefined:
             raise ModelError(
                 "the optimum is too degenerate to differentiate: Newton's method does not converge "
                 "at it. Solve with a smaller tol, or remove constraints that repeat others"
             ) from None
-        self._all_rows = sparse.vstack([self.optimum.jacobian, sparse.identity(n)], format="csr")
+        self._point, self._places = self.optimum.conditions, self.optimum.places()
+        self._all_rows = sparse.vstack([self._point.jacobian, sparse.identity(n)], format="csr")
 
     def by_inputs(self) -> sparse.csr_array:
         """R. A row moves against the bound that it is at."""
-        optimum, size = self.optimum, (self._m + self._n, len(self._inputs))
+        point, size = self._point, (self._m + self._n, len(self._inputs))
         moves = [
             (self._rows[id(constraint)], k, weights)
             for k, given in enumerate(self._inputs)
@@ -159,17 +163,17 @@ class _Conditions:
             by_data @ self._data_by_inputs + _matrix([(r, k, w[side]) for r, k, w in moves], size)
             for side, by_data in enumerate(self._nlp.bounds_by_data())
         )
-        self._parting = sparse.diags_array(1.0 * optimum.is_equation) @ abs(upper - lower)
-        is_nearer = optimum.upper - optimum.values < optimum.values - optimum.lower
-        at_upper = 1.0 * np.where(optimum.is_equation, optimum.multipliers > 0, is_nearer)
+        self._parting = sparse.diags_array(1.0 * point.is_equation) @ abs(upper - lower)
+        is_nearer = point.upper - point.values < point.values - point.lower
+        at_upper = 1.0 * np.where(point.is_equation, point.multipliers > 0, is_nearer)
         bounds = sparse.diags_array(at_upper) @ upper + sparse.diags_array(1 - at_upper) @ lower
         moved = self._leaves_by_inputs
-        parts = optimum.hessian.tocsr() @ moved, self._all_rows @ moved - bounds
+        parts = point.hessian.tocsr() @ moved, self._all_rows @ moved - bounds
         return sparse.csr_array(sparse.vstack(parts))
 
     def of_outputs(self) -> tuple[sparse.csr_array, sparse.csr_array]:
         """O, and what the inputs do to the outputs directly."""
-        n, m, sense, optimum = self._n, self._m, self._nlp.sense, self.optimum
+        n, m, sense, point = self._n, self._m, self._nlp.sense, self._point
         count, objective = len(self._outputs), self._nlp.get_pyomo_objective()
         duals, prices, objectives, expressions = [], [], [], {}
         for k, output in enumerate(self._outputs):
@@ -182,8 +186,8 @@ class _Conditions:
             else:
                 expressions[k] = output
         priced = _matrix(prices, (count, n))
-        by_variables = _matrix(objectives, (count, 1)) @ sparse.csr_array(optimum.gradient[None])
-        by_variables += priced @ optimum.hessian.tocsr()
+        by_variables = _matrix(objectives, (count, 1)) @ sparse.csr_array(point.gradient[None])
+        by_variables += priced @ point.hessian.tocsr()
         by_rows = _matrix(duals, (count, m + n)) + priced @ self._all_rows.T
         jacobian, leaves = self._at_the_optimum(list(expressions.values()))
         jacobian = (
@@ -204,7 +208,7 @@ class _Conditions:
         if not expressions:
             return sparse.csr_array((0, 0)), []
         solved = numbers_of(self._variables)
-        set_values(self._variables, self.optimum.x[: len(solved)])
+        set_values(self._variables, self._point.x[: len(solved)])
         try:
             return gradients(expressions)
         finally:
@@ -212,7 +216,7 @@ class _Conditions:
 
     def undetermined(self, left: sparse.csr_array, right: sparse.csr_array) -> Iterator[Doubt]:
         """Outputs that are not unique, and inputs under which the optimum jumps or turns."""
-        null = self.optimum.null_vector
+        null = self.optimum.matrix.null_vector()
         outputs, inputs = (
             np.abs(side @ null) > UNDETERMINED * _norms(side) for side in (left, right)
         )
@@ -222,16 +226,15 @@ class _Conditions:
             yield Doubt(self._cause(right[[int(inputs.argmax())]]), np.ones_like(outputs), inputs)
 
     def _cause(self, vector: sparse.csr_array) -> str:
-        optimum = self.optimum
-        sizes = np.abs(optimum.undetermined_part(vector.toarray()[0]))
-        places = optimum.places[
+        sizes = np.abs(self.optimum.matrix.undetermined_part(vector.toarray()[0]))
+        places = self._places[
             np.argsort(-sizes)[: np.count_nonzero(sizes > UNDETERMINED * sizes.max())]
         ]
         if places[0] < self._n:
             names = [self._name(self._m + place) for place in places[places < self._n][:2]]
             return f"the optimum is not unique, since {' and '.join(names)} can move at no cost"
         rows = places[places >= self._n] - self._n
-        rows = rows[np.argsort(optimum.is_equation[rows], kind="stable")]
+        rows = rows[np.argsort(self._point.is_equation[rows], kind="stable")]
         names = [self._name(row, as_limit=True) for row in rows[:2]]
         return f"the multipliers are not unique, since {' and '.join(names)} bind together"
 
@@ -243,13 +246,13 @@ class _Conditions:
         answer: Floats,
     ) -> Iterator[Doubt]:
         """The limits that change over within a short step of an input, and what that changes."""
-        optimum, first = self.optimum, len(self.optimum.places) - len(self.optimum.rows)
+        optimum, first = self.optimum, len(self._places) - len(self.optimum.rows)
         parted = np.ones(self._parting.shape[0]) @ self._parting > 0
         if parted.any():
             row = int(self._parting[:, [int(parted.argmax())]].toarray().argmax())
             reason = f"the two bounds of {self._name(row)} are equal, and only one of them moves"
             yield Doubt(reason, np.ones(len(answer), dtype=bool), parted)
-        margins = np.abs(optimum.margins)
+        margins = optimum.margins
         count = min(
             np.count_nonzero(margins < _NO_MARGIN) + _MOST_OTHERS,
             np.count_nonzero(margins < _SMALL_MARGIN),
@@ -259,18 +262,18 @@ class _Conditions:
         steps = _SHORTEST_STEP * self._sizes()
         floors = _NOTICEABLE * np.fmax.reduce(np.abs(answer), axis=1, initial=0.0)
         for side in np.argsort(margins)[:count].tolist():
-            row, force = int(optimum.rows[side]), np.zeros(len(optimum.places))
-            if optimum.is_active[side]:
+            row, force = int(optimum.rows[side]), np.zeros(len(self._places))
+            if optimum.binds[side]:
                 force[first + side], rates = 1.0, np.zeros(len(steps))
             else:
-                scale = optimum.slack_scale(side)
+                scale = self._point.row_scales[row]
                 force[:first] = (
                     scale
-                    * self._all_rows[[row]].toarray()[0][optimum.places[:first]]
-                    * optimum.scales[:first]
+                    * self._all_rows[[row]].toarray()[0][self._places[:first]]
+                    * optimum.scales()[:first]
                 )
                 rates = scale * by_inputs[[self._n + row]].toarray()[0]
-            response = optimum.solve(force)
+            response = optimum.matrix.shifted_solve(force)
             rates -= right @ response
             rates[np.abs(rates) < 1e-9 * _norms(right) * max(largest(response), 1.0)] = 0.0
             columns = margins[side] < steps * np.abs(rates)

@@ -22,7 +22,7 @@ from eciopf.cases.network.origin import Origin
 from eciopf.cases.network.validation import Purpose, validate
 
 if TYPE_CHECKING:
-    from eciopf.cases.formats.sheets.user_sources import TableLike
+    from eciopf.cases.formats.tabular import TableLike
 
 # Whatever ``load_case`` takes, and with it every function that takes a case.
 CaseLike: TypeAlias = PathLike | Mapping[str, Any] | Network

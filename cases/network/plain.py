@@ -13,8 +13,9 @@ from eciopf.cases.network.single_loads import single_loads
 from eciopf.cases.network.tables import PV, REFERENCE, Floats, Network
 from eciopf.cases.network.topology import Mask, bus_positions, in_service
 
-# Small enough to change voltages by about 1e-5 p.u., and large enough for MATPOWER's solvers.
-_SWITCH_REACTANCE = 1e-5
+# On 100 MVA the largest changes voltages by about 1e-5 p.u. Below the smallest, rounding keeps
+# MATPOWER's power flow from its tolerance.
+_SWITCH_REACTANCES = (1e-6, 1e-5)
 # The optional columns that no power flow or OPF reads. MATPOWER passes over their fields.
 _DESCRIPTIVE = {
     *FIXED_GENERATION.values(),
@@ -33,6 +34,7 @@ def plain_matpower(network: Network) -> tuple[Network, list[str]]:
     plain = network.copy()
     bus, branch, line = plain.bus, plain.branch, plain.dcline
     bus.vmin, bus.vmax = voltage_limits(network)
+    reactance = np.clip(_SWITCH_REACTANCES[1] * network.base_mva / 100, *_SWITCH_REACTANCES)
     changes: list[tuple[Mask, str, str]] = [
         (
             plain.gen.optional("v_held") != 0,
@@ -58,7 +60,7 @@ def plain_matpower(network: Network) -> tuple[Network, list[str]]:
         (
             ideal(plain),
             "branch",
-            f"a zero impedance is written as a reactance of {_SWITCH_REACTANCE:g} p.u.",
+            f"a zero impedance is written as a reactance of {reactance:g} p.u.",
         ),
         (
             branch.optional("rates_current") != 0,
@@ -93,7 +95,7 @@ def plain_matpower(network: Network) -> tuple[Network, list[str]]:
         ),
         (~np.isnan(bus.optional("bs_min")), "bus", "the range of a switched shunt is left out"),
     ]
-    branch.x = np.where(ideal(plain), _SWITCH_REACTANCE, branch.x)
+    branch.x = np.where(ideal(plain), reactance, branch.x)
     for end, voltage, buses in (("from", line.vf, line.from_bus), ("to", line.vt, line.to_bus)):
         fixed = line.optional(f"q_fixed_{end}") != 0
         voltage[fixed] = _present_voltages(plain)[bus_positions(plain, buses[fixed])]

@@ -59,7 +59,7 @@ def with_single_loads(
     for column, given in (("pd", pd), ("qd", qd)):
         if given is None:
             continue
-        cells, generation = np.ix_(rows, _PARTS[column]), FIXED_GENERATION[column]
+        cells, generation = (rows[:, None], _PARTS[column]), FIXED_GENERATION[column]
         parts = old[cells]
         total = np.where(np.isnan(given), parts[:, 0], given)
         # A load that drew nothing has no shares of its own, and takes those of its bus.

@@ -98,7 +98,7 @@ ADDITIONS = {
         "d.xlsx",
         lambda: in_workbook(lambda book: book.create_sheet("Notes").append(["surveyed"])),
     ),
-    "formulas": ("d.xlsx", lambda: in_workbook(lambda book: book["info"].cell(2, 2, "=1+1"))),
+    "formulas": ("d.xlsx", lambda: in_workbook(lambda book: book["bus"].cell(2, 12, "=1"))),
     ": comments": ("d.xlsx", lambda: in_workbook(add_comment)),
 }
 

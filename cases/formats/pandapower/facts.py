@@ -18,8 +18,8 @@ _LEGS = ("hv", "mv", "lv")
 def bus_facts(conversion: Conversion) -> dict[str, Floats]:
     """Which buses are internal, and the voltage limits after an outage."""
     buses, count = conversion.net.bus, len(conversion.bus_rows)
-    fields = {"bus_internal": 1.0 * (np.arange(count) >= len(buses))}
-    fields = {name: values for name, values in fields.items() if values.any()}
+    internal = (np.arange(count) >= len(buses)).astype(float)
+    fields = {"bus_internal": internal} if internal.any() else {}
     for side in ("min", "max"):
         if not np.isnan(limit := numbers(buses, f"{side}_vm_nminus1_pu")).all():
             fields[f"bus_v{side}_emergency"] = np.r_[limit, np.full(count - len(buses), np.nan)]
@@ -38,7 +38,7 @@ def put_areas(conversion: Conversion, bus: Floats) -> dict[str, Floats | list[st
     number = np.where(given == "", 0.0, pd.to_numeric(given, errors="coerce"))
     fields: dict[str, Floats | list[str]] = {}
     if not (number % 1 == 0).all():
-        codes, names = pd.factorize(np.where(given == "", None, given))
+        codes, names = pd.factorize(pd.Series(given).mask(given == ""))
         number = codes + 1.0
         fields = {"area_number": np.arange(1.0, len(names) + 1), "area_name": names.tolist()}
     # An internal bus is in the area of its element's first bus.
@@ -55,7 +55,7 @@ def generator_facts(conversion: Conversion) -> dict[str, Floats]:
     for kind in ("ext_grid", "gen"):
         rows, positions = conversion.rows_of("gen", kind)
         held[rows] = ~conversion.work[kind].controllable.to_numpy()[positions]
-    flags = {"gen_v_held": held, "gen_q_fixed": 1.0 * np.isin(kinds, FLEXIBLE)}
+    flags = {"gen_v_held": held, "gen_q_fixed": np.isin(kinds, FLEXIBLE).astype(float)}
     fields = {name: values for name, values in flags.items() if values.any()}
     rows, positions = conversion.rows_of("gen", "storage")
     for name, (values, default) in _storage(conversion.net.storage.iloc[positions]).items():

@@ -94,7 +94,9 @@ class Regulation:
             self._changers[name, int(table.index[position])] = int(rows[position])
 
     def _add_controllers(self) -> list[str]:
-        controllers, followed, others = self._net.controller, [], []
+        controllers = self._net.controller
+        followed: list[int] = []
+        others: list[int] = []
         for position in np.flatnonzero(marked(controllers, "in_service")):
             controller = controllers["object"].iloc[position]
             if not isinstance(controller, SavedObject):

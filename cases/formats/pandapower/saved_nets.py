@@ -15,6 +15,7 @@ from pandapower.control.util.characteristic import Characteristic, SplineCharact
 from eciopf.cases.errors import CaseError, quoted
 from eciopf.cases.formats.pandapower.json_files import (
     OLD_COST_TABLES,
+    SavedObject,
     SavedTable,
     parse_object,
     parse_table,
@@ -99,8 +100,8 @@ def _characteristics(net: pandapowerNet, saved: pd.DataFrame, label: str) -> pd.
     }
     curves = {}
     for index in sorted(map(int, used)):
-        kind, given = saved["object"].loc[index] if index in saved.index else ("", {})
-        points, scratch = (given.get("x_vals"), given.get("y_vals")), {}
+        kind, given = saved["object"].loc[index] if index in saved.index else SavedObject("", {})
+        points, scratch = (given.get("x_vals"), given.get("y_vals")), pandapowerNet({})
         if kind == "Characteristic":
             curves[index] = Characteristic(scratch, *points)
         elif kind == "SplineCharacteristic":

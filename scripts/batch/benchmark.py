@@ -27,6 +27,8 @@ _DRAWS: dict[str, dict[str, Any]] = {
     "loads and costs": {"cost_spread": 0.2},
     "loads and availability": {"availability_spread": 0.2},
     "loads and outages": {"outages": True},
+    "loads, not refined": {"refine": False},
+    "loads and costs, not refined": {"cost_spread": 0.2, "refine": False},
 }
 Objectives = list[float | None]
 

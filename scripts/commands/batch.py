@@ -48,6 +48,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--out", metavar="DIR", required=True, help="a new folder, or that of an unfinished run"
     )
     parser.add_argument("-q", "--quiet", action="store_true", help="show no progress bar")
+    parser.add_argument(
+        "--no-refine", action="store_true", help="save time: do not make the multipliers exact"
+    )
     scenarios = parser.add_argument_group("scenarios")
     scenarios.add_argument(
         "--loads", metavar="FILE", help="a table of changes: scenario, and scale, pd:BUS and so on"
@@ -98,6 +101,7 @@ def run(arguments: argparse.Namespace) -> int:
             outages=arguments.outages,
             unit_outages=arguments.unit_outages,
             sample=arguments.sample,
+            refine=not arguments.no_refine,
             workers=arguments.workers,
             scheduler=arguments.scheduler,
             solver=arguments.solver,

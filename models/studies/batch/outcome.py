@@ -8,6 +8,8 @@ from eciopf.models.workers.job import Job
 
 # The tables of the user's own variables, and of the duals of the user's own constraints.
 VARIABLES, DUALS = "custom/variables", "custom/duals"
+# Before the name of a table of results, it names the flags on that table's multipliers.
+DOUBTFUL = "doubtful/"
 SPLITS_NETWORK, ERROR = "splits_network", "error"
 
 
@@ -21,6 +23,11 @@ class Plan(NamedTuple):
     reusable: bool
     columns: dict[str, list[str]]
     members: dict[str, list[str]]
+
+    @property
+    def refines(self) -> bool:
+        """Whether each optimum is made exact, and its multipliers are checked."""
+        return any(table.startswith(DOUBTFUL) for table in self.columns)
 
 
 class Outcome(NamedTuple):

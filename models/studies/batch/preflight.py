@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -15,7 +16,7 @@ from eciopf.models.results.solution_fields import Columns
 from eciopf.models.solver_choice import Solver, make_solver, tuning
 from eciopf.models.stepped import has_steps
 from eciopf.models.studies.batch.identity import inputs_of, model_sums, same_sums
-from eciopf.models.studies.batch.outcome import DUALS, VARIABLES, Plan
+from eciopf.models.studies.batch.outcome import DOUBTFUL, DUALS, VARIABLES, Plan
 from eciopf.models.studies.batch.scenario import Scenario, loads_of
 from eciopf.models.studies.batch.scenario_model import ScenarioModel
 from eciopf.models.studies.batch.solving import reading_of, solved, with_settings
@@ -25,6 +26,7 @@ from eciopf.solvers.garbage import paused_gc
 from eciopf.solvers.plugins.solvers import IpoptSolver, NLPSolver
 
 _NAMING_COLUMNS = ("id", "index", "bus", "from", "to")
+_MULTIPLIER = re.compile(r"lmp_[pq]|mu_.*|dual")
 _CONTROL_COLUMNS = {"tap": "taps", "shift": "shifts", "bs": "shunts", "x": "reactances"}
 
 
@@ -38,7 +40,7 @@ class Prepared(NamedTuple):
     warnings: list[str]
 
 
-def prepare(job: Job, first: Scenario, may_reuse: bool) -> Prepared:
+def prepare(job: Job, first: Scenario, may_reuse: bool, refine: bool) -> Prepared:
     """Raises whatever would fail every scenario: the model, the user's changes, the options.
 
     ``first`` shows which of the generators' data the scenarios change.
@@ -51,14 +53,14 @@ def prepare(job: Job, first: Scenario, may_reuse: bool) -> Prepared:
         model = built.model
         is_own = customize is not None or callable(job.model_arguments.get("objective"))
         sums = model_sums(model) if is_own else []
-        # A warm re-solve does not round, and only our own solvers make one.
+        # Neither a warm re-solve nor a refinement rounds, and only our own solvers make them.
         plugin = make_solver(job.solver)
-        may_reuse = may_reuse and isinstance(plugin, NLPSolver) and not has_steps(model)
+        is_compiled = isinstance(plugin, NLPSolver) and not has_steps(model)
+        may_reuse = may_reuse and is_compiled
         reusable = may_reuse and (not is_own or _takes_scenarios(job, customize, first.changes))
         _check_iteration_limit(job, plugin)
-        trial = with_settings(
-            reading_of(solved(job, model, **tuning(plugin, {"max_iter": 0})), built)
-        )
+        solution = solved(model, plugin, job.options | tuning(plugin, {"max_iter": 0}))
+        trial = with_settings(reading_of(solution, built))
     tables = {name: table for name, table in trial.items() if _size(table)}
     controls, warnings = model.spec.controls, list(model.spec.warnings)
     unused = [name for name, kind in _CONTROL_COLUMNS.items() if not getattr(controls, kind)]
@@ -77,6 +79,9 @@ def prepare(job: Job, first: Scenario, may_reuse: bool) -> Prepared:
         if found:
             members[table], columns[table] = [member.name for member in found], [column]
             keys[table] = _member_keys(found)
+    for table, names in list(columns.items()) if refine and is_compiled else ():
+        if multipliers := [name for name in names if _MULTIPLIER.fullmatch(name)]:
+            columns[DOUBTFUL + table], keys[DOUBTFUL + table] = multipliers, keys[table]
     if may_reuse and not reusable:
         warnings.append(
             "your changes to the model set or use values that the scenarios vary, so it is built "

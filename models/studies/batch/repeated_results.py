@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,16 +20,24 @@ from eciopf.models.results.solution_fields import Columns
 from eciopf.models.results.state import network_as_solved, read_point
 from eciopf.models.verification import OperatingPoint
 from eciopf.solvers.autodiff.nlp import CompiledNLP
+from eciopf.solvers.pyomo_internals import set_values
 from eciopf.solvers.result import Result
+from eciopf.solvers.sensitivity.refinement import refine
 
 
 class Reading(NamedTuple):
-    """``duals`` are those of the user's own constraints."""
+    """``duals`` are those of the user's own constraints.
+
+    ``doubtful`` is the same reading with NaN for each multiplier that cannot be trusted, or None
+    if none was found.
+    """
 
     tables: dict[str, Columns]
     network: Network
     max_violation: float
     duals: Floats
+    objective: float
+    doubtful: Reading | None = None
 
 
 class _Places:
@@ -80,24 +89,37 @@ class Reader:
         self._constraints = self._places.of(constraints)
         self._examiner = Examiner(model, nlp.sense)
         self._loss_price = loss_price(nlp.get_pyomo_objective(), model)
-        self._has_devices = any(vars(model.spec.controls).values()) or any(
-            demand[bus].expr is not model.component(f"{part}d")[bus]
-            for part in "pq"
-            if (demand := model.component(f"{part}_demand")) is not None
-            for bus in model.buses
-        )
 
     def read(self, result: Result) -> Reading:
         model, spec = self._model, self._model.spec
-        for variable, value in zip(self._variables, result.x.tolist(), strict=True):
-            variable.set_value(value, skip_validation=True)
+        set_values(self._variables, result.x)
         point = read_point(model, spec)
-        network = network_as_solved(model, spec) if self._has_devices else spec.network
-        multipliers = _ResultMultipliers(model, point, self._sense, result, self._places)
-        found = self._examiner.examine(network, point, multipliers, list_binding=False)
-        prices = found.tables["bus"]["lmp_p"]
-        found.tables["bus"] |= price_parts(
-            network, spec.topo, point, prices, self._loss_price, formulation_of(spec).has_voltages
+        network = network_as_solved(model, spec)
+        reading = self._examined(network, point, result)
+        bus, has_losses = reading.tables["bus"], formulation_of(spec).has_voltages
+        bus |= price_parts(network, spec.topo, point, bus["lmp_p"], self._loss_price, has_losses)
+        return reading
+
+    def read_refined(self, result: Result, tolerance: float) -> Reading:
+        """The exact optimum near this one. If that fails verification, nothing is trusted."""
+        exact, of_rows, of_bounds = refine(self.nlp, result)
+        if not (reading := self.read(exact)).max_violation < tolerance:
+            exact, reading = result, self.read(result)
+            of_rows[:] = of_bounds[:] = True
+        if not (of_rows.any() or of_bounds.any()):
+            return reading
+        # A NaN finds its way into every column that the multiplier has a part in.
+        marked = replace(
+            exact,
+            duals=np.where(of_rows, np.nan, exact.duals),
+            bound_duals=np.where(of_bounds, np.nan, exact.bound_duals),
         )
+        point = read_point(self._model, self._model.spec)
+        return reading._replace(doubtful=self._examined(reading.network, point, marked))
+
+    def _examined(self, network: Network, point: OperatingPoint, result: Result) -> Reading:
+        multipliers = _ResultMultipliers(self._model, point, self._sense, result, self._places)
+        found = self._examiner.examine(network, point, multipliers, list_binding=False)
         duals = np.where(self._constraints < 0, np.nan, multipliers.duals(self._constraints))
-        return Reading(found.tables, network, found.worst.size, duals)
+        objective = self._sense * result.objective
+        return Reading(found.tables, network, found.worst.size, duals, objective)

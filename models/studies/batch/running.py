@@ -66,6 +66,7 @@ def run_batch(
     availability_spread: float = 0.0,
     unit_outages: bool = False,
     outage_probability: float = DEFAULT_OUTAGE_PROBABILITY,
+    refine: bool = True,
     workers: int | None = None,
     executor: Executor | None = None,
     scheduler: str | None = None,
@@ -93,6 +94,7 @@ def run_batch(
         availability_spread: The largest share of its Pmax that a unit may lack.
         unit_outages: Whether to take out units, as ``outages`` does branches.
         outage_probability: The chance that a scenario of the sample has an outage.
+        refine: Whether to make each optimum exact, and flag the multipliers that are not unique.
         workers: The number of local processes, by default one for each core. With an
             ``executor``, its size.
         executor: An executor of your own. It is left running.
@@ -142,7 +144,7 @@ def run_batch(
         count = count if executor else min(count, len(scenarios))
         # The workers start while the job is tried here.
         with open_pool(job, count, executor, scheduler, on_warning) as pool:
-            prepared = prepare(job, scenarios[0], not isinstance(scenarios, EachOutage))
+            prepared = prepare(job, scenarios[0], not isinstance(scenarios, EachOutage), refine)
             folder = Folder(out, prepared, scenarios)
             for message in (*scenarios.warnings, *prepared.warnings):
                 on_warning(message)

@@ -193,12 +193,12 @@ def test_a_killed_sample_with_every_kind_of_draw_resumes_to_the_same_folder(tmp_
     assert 9 < on_threads("case9", tmp_path / "a", **draws).resumed < 24
     on_threads("case9", tmp_path / "b", **draws)
     tables = [path.relative_to(tmp_path / "b") for path in tmp_path.glob("b/**/*.parquet/")]
-    assert len(tables) == 8
+    assert len(tables) == 12
     for table in tables:
         resumed, whole = (pd.read_parquet(tmp_path / name / table) for name in "ab")
         is_input = table.parts[0] in ("inputs", "loads.parquet")
         pd.testing.assert_frame_equal(
-            resumed, whole, **{"check_exact": True} if is_input else {"atol": 0.1}
+            resumed, whole, **{"check_exact": True} if is_input else {"atol": 1e-6}
         )
     resumed, whole = (pd.read_csv(tmp_path / name / "summary.csv") for name in "ab")
     same = ["scenario", "status", "objective", "branch", "gen"]

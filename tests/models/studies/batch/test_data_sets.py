@@ -202,6 +202,37 @@ def test_the_users_variables_and_duals_are_stored(batch):
         assert list(own["index"][own.dual.isna()]) == ([] if np.isnan(lost) else [f"{lost:.0f}"])
 
 
+def test_weak_multipliers_are_exact(batch):
+    """At the usual tolerance, those of case9's voltages are off by about 1 $/h per p.u."""
+    pytest.importorskip("cyipopt")
+    tight = {"tol": 1e-12, "compl_inf_tol": 1e-12, "bound_relax_factor": 0}
+    for out, arguments in (("warm", {"sample": 4}), ("afresh", {"unit_outages": True})):
+        folder = batch("case9", out, **arguments)
+        names = pd.read_parquet(folder / "bus.parquet").scenario.unique()
+        exact = [solve_opf(load_scenario(folder, name), "ipopt", options=tight) for name in names]
+        expected = np.array([solution.bus["mu_vmax"] for solution in exact])
+        is_unique = matrix(folder, "doubtful/bus", "mu_vmax") == 0
+        found = matrix(folder, "bus", "mu_vmax")
+        assert found[is_unique] == pytest.approx(expected[is_unique], abs=1e-4)
+        # Without unit 3, the buses 3 and 6 have one voltage, and so share one limit.
+        assert np.argwhere(~is_unique).tolist() == ([] if out == "warm" else [[2, 2], [2, 5]])
+    assert not (batch("case9", sample=1, refine=False) / "doubtful").exists()
+
+
+def test_multipliers_that_are_not_unique_are_flagged(batch):
+    """Unit 1 and its only branch both end at 250 MW, so any split of their worth is right."""
+
+    def twice(model):
+        model.cap = pyo.Constraint([1, 2], rule=lambda m, _: m.pg[2] <= 0.3)
+        model.floor = pyo.Constraint(expr=model.pg[3] >= 0)
+
+    table = pd.DataFrame({"scenario": ["both", "unit"], "price:1": 1, "pmax:1": [250, 240]})
+    folder = batch("case9", loads=table, formulation="dc", customize=twice)
+    for table, column in (("bus", "lmp_p"), ("gen", "mu_pmax"), ("branch", "mu_sf")):
+        assert np.argwhere(matrix(folder, f"doubtful/{table}", column)).tolist() == [[0, 0]]
+    assert matrix(folder, "doubtful/custom/duals", "dual").tolist() == [[1, 1, 0]] * 2
+
+
 def test_a_folder_without_inputs_gains_them_and_solves_nothing_twice(batch):
     folder = batch("case9", sample=3)
     expected = load_scenario(folder, "sample_2").bus.pd

@@ -14,7 +14,8 @@ from eciopf.models.power_flow.equations import Equations, Trial
 
 Method: TypeAlias = Callable[[Equations, Complexes], Trial]
 
-_MOST_ROUNDS = 60
+# How many regimes are tried. A continuation rather shortens its stride.
+_MOST_REGIMES, _MOST_REGIMES_IN_A_STRIDE = 40, 10
 _FIRST_STRIDE, _SHORTEST_STRIDE = 0.5, 1 / 64
 
 
@@ -25,7 +26,7 @@ class Settled(NamedTuple):
     trial: Trial
 
 
-def settle(method: Method, equations: Equations, state: Complexes) -> Settled:
+def settle(method: Method, equations: Equations, state: Complexes, most: int = _MOST_REGIMES) -> Settled:
     """Solve, let the groups change their regimes that have to, and solve again."""
     trial, tried = method(equations, state), {equations.regime.tobytes()}
     while trial.converged:
@@ -33,7 +34,7 @@ def settle(method: Method, equations: Equations, state: Complexes) -> Settled:
         if (wanted == equations.regime).all():
             break
         for regime in _candidates(equations.regime, wanted, excess):
-            if regime.tobytes() not in tried and len(tried) < _MOST_ROUNDS:
+            if regime.tobytes() not in tried and len(tried) < most:
                 tried.add(regime.tobytes())
                 changed = equations.with_regime(regime)
                 if (attempt := method(changed, trial.state)).converged:
@@ -72,9 +73,8 @@ def continuation(method: Method, equations: Equations, state: Complexes) -> tupl
     reached, stride, has_failed = 0.0, _FIRST_STRIDE, False
     while reached < 1 and stride >= _SHORTEST_STRIDE:
         stride = min(stride, 1 - reached)
-        found = settle(
-            method, replace(equations, remainder=(1 - reached - stride) * whole), trial.state
-        )
+        nearer = replace(equations, remainder=(1 - reached - stride) * whole)
+        found = settle(method, nearer, trial.state, _MOST_REGIMES_IN_A_STRIDE)
         if found.trial.converged:
             equations, trial = equations.with_regime(found.equations.regime), found.trial
             reached += stride

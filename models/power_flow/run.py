@@ -29,7 +29,6 @@ from eciopf.models.results.verification import OperatingPoint, power_mismatch, s
 from eciopf.solvers.options import Options
 
 VERIFICATION_TOLERANCE = 1e-6
-COLLAPSED = 0.5  # p.u.; a solution with a lower voltage is hardly one at which a grid runs
 _MOST_CONTROL_ROUNDS = 200
 _WIDEST_START_ANGLE = np.radians(45)  # across a branch, beyond its phase shift
 DEFAULT_TOLERANCE, DEFAULT_MAX_ITER = 1e-8, 200

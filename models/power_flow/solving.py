@@ -16,13 +16,14 @@ from eciopf.models.formulation.spec import check_choice, make_spec
 from eciopf.models.power_flow.participation import Participation, slack_weights
 from eciopf.models.power_flow.regulators import Regulators
 from eciopf.models.power_flow.result import PowerFlow, exceeded_limits
-from eciopf.models.power_flow.run import COLLAPSED, DEFAULT_MAX_ITER, DEFAULT_TOLERANCE, Run
+from eciopf.models.power_flow.run import DEFAULT_MAX_ITER, DEFAULT_TOLERANCE, Run
 from eciopf.models.power_flow.set_points import listed
 from eciopf.models.results.tables import state_tables
 from eciopf.models.results.verification import dc_line_warnings
 from eciopf.solvers.options import Options
 
 METHODS = ("auto", "eci", "newton")
+_COLLAPSED = 0.5
 
 
 def solve_power_flow(
@@ -90,9 +91,9 @@ def _report(
         "q_mismatch": mismatch.imag,
     }
     warnings = [note for note in spec.warnings if note not in topo.notes] + roles.notes
-    if status == "converged" and len(low := bus.id[point.vm < COLLAPSED]):
+    if status == "converged" and len(low := bus.id[point.vm < _COLLAPSED]):
         warnings.append(
-            f"the voltage is below {COLLAPSED} p.u. at bus {listed(low)}: this may be a "
+            f"the voltage is below {_COLLAPSED} p.u. at bus {listed(low)}: this may be a "
             "low-voltage solution, and other start voltages (VM, VA) may lead to a normal one"
         )
     settings = regulators.entries() if regulators else []

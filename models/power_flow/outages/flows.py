@@ -17,6 +17,7 @@ from eciopf.models.power_flow.equations import Entries, Equations, Loads
 from eciopf.models.power_flow.outages.many import ManyFlows
 from eciopf.models.power_flow.outages.response import Responder, Response
 from eciopf.models.power_flow.outages.single import (
+    DOUBTFUL_FALL,
     State,
     equations_at,
     solve_response,
@@ -26,7 +27,7 @@ from eciopf.models.power_flow.outages.single import (
 )
 from eciopf.models.power_flow.outages.splits import Remains, Split
 from eciopf.models.power_flow.regulation import Regulation
-from eciopf.models.power_flow.run import COLLAPSED, VERIFICATION_TOLERANCE
+from eciopf.models.power_flow.run import VERIFICATION_TOLERANCE
 from eciopf.models.power_flow.sharing import reactive_shares, summing
 from eciopf.models.results.verification import OperatingPoint
 
@@ -156,7 +157,8 @@ class OutageFlows:
             rules.error(vm, p, q),
         )
         voltage[~bus_on] = vm[~bus_on] = np.nan
-        solved &= (mismatch < VERIFICATION_TOLERANCE) & ~(vm < COLLAPSED).any(axis=0)
+        solved &= mismatch < VERIFICATION_TOLERANCE
+        solved &= ~(vm < self._responder.point.vm[:, None] - DOUBTFUL_FALL).any(axis=0)
         solved &= ~equations.shortfall(x).any(axis=0)
         splits = [left.split for left in remains]
         return States(

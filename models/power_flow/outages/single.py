@@ -16,7 +16,7 @@ from eciopf.models.power_flow.outages.response import Response
 from eciopf.models.power_flow.outages.splits import Split
 from eciopf.models.power_flow.regimes import Settled, continuation, settle
 from eciopf.models.power_flow.regulation import unbalanced
-from eciopf.models.power_flow.run import COLLAPSED, DEFAULT_TOLERANCE, VERIFICATION_TOLERANCE
+from eciopf.models.power_flow.run import DEFAULT_TOLERANCE, VERIFICATION_TOLERANCE
 from eciopf.models.power_flow.units import by_unit, operating_point
 from eciopf.models.results.verification import (
     OperatingPoint,
@@ -24,6 +24,9 @@ from eciopf.models.results.verification import (
     power_mismatch,
     switch_residuals,
 )
+
+# A solution in which a voltage has fallen by more, in p.u., may not be the one that the grid takes.
+DOUBTFUL_FALL = 0.08
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,7 +94,7 @@ def solve_response(
     """Newton's method from a point of the response's network; by default that before the outage.
 
     If it fails, a ``thorough`` search lets the outage come about gradually, and at last starts
-    with every plant holding its voltage.
+    with every plant holding its voltage. Of several solutions it takes that with least fall.
     """
     topo, ids = response.topo, response.network.bus.id
     if not topo.bus_on.any():
@@ -100,41 +103,46 @@ def solve_response(
         return unsolved(response, f"no generator or DC line supplies the island of bus {ids[row]}")
     with np.errstate(all="ignore"):
         equations, state = equations_at(response, start or response.before)
-        newton = Iterations().nearby
-        found = settle(newton, equations, state)
-        if thorough and not _is_normal(found):
-            gradual, reached = continuation(newton, equations, state)
-            if reached == 1:
-                found = gradual
-            elif not found.trial.converged:
-                found = settle(
-                    Iterations().newton, equations.with_regime(0 * equations.regime), state
-                )
-                if not found.trial.converged:
-                    return unsolved(response, _collapse(response, gradual, reached))
-        if not found.trial.converged:
-            return unsolved(response, "no solution was found")
-        return _verified(response, found)
+        iterations = Iterations()
+        found = settle(iterations.nearby, equations, state)
+        if not thorough or _is_stable(response, found):
+            return _verified(response, found)
+        gradual, reached = continuation(iterations.nearby, equations, state)
+        if _is_stable(response, gradual):
+            return _verified(response, gradual)
+        holding = settle(iterations.newton, equations.with_regime(0 * equations.regime), state)
+        if solutions := [one for one in (gradual, found, holding) if one.trial.converged]:
+            return _verified(response, min(solutions, key=lambda one: _falls(response, one).max()))
+        return unsolved(response, _collapse(response, gradual, reached))
 
 
-def _is_normal(found: Settled) -> bool:
-    """The equations also have solutions at low voltages, which an outage does not lead to."""
-    equations, trial = found
-    buses = slice(equations.grid.buses)
-    return trial.converged and np.abs(trial.state[buses])[equations.live[buses]].min() > COLLAPSED
+def _falls(response: Response, found: Settled) -> Floats:
+    """How much each bus's voltage has fallen."""
+    before = response.before.vm
+    return np.nan_to_num(before - np.abs(found.trial.state[: len(before)]), nan=-np.inf)
+
+
+def _is_stable(response: Response, found: Settled) -> bool:
+    """The equations also have low-voltage solutions. There, more reactive power lowers a voltage."""
+    (equations, trial), falls = found, _falls(response, found)
+    if not trial.converged or falls.max() < DOUBTFUL_FALL:
+        return trial.converged
+    row, side = equations.grid.size + falls.argmax(), np.zeros(len(trial.mismatch))
+    side[row], factors = -1.0, equations.factorise(trial.state)
+    return factors is not None and factors.solve(side)[row] > 0
 
 
 def _collapse(response: Response, last: Settled, reached: float) -> str:
-    if missing := response.network.base_mva * last.equations.shortfall(last.trial.state).sum():
-        return f"{unbalanced(missing)} at {reached:.0%} of the outage, and the voltage collapses"
-    voltage = last.trial.state[: len(response.before.vm)]
-    fall = np.nan_to_num(response.before.vm - np.abs(voltage), nan=-np.inf)
-    where = f" near bus {response.network.bus.id[fall.argmax()]}" if reached else ""
-    return f"the voltage collapses{where} when {reached:.0%} of the outage has taken effect"
+    if not reached:
+        return "the voltage collapses as soon as the outage begins to take effect"
+    bus = response.network.bus.id[_falls(response, last).argmax()]
+    return f"the voltage collapses near bus {bus} once {reached:.0%} of the outage has taken effect"
 
 
 def _verified(response: Response, found: Settled) -> State:
     (equations, trial), network, topo = found, response.network, response.topo
+    if not trial.converged:
+        return unsolved(response, "no solution was found")
     if (missing := network.base_mva * equations.shortfall(trial.state)).any():
         return unsolved(response, unbalanced(missing[np.abs(missing).argmax()]))
     voltage, current = np.split(trial.state[: equations.grid.size], [len(network.bus)])

@@ -27,6 +27,9 @@ from eciopf.cases.network.topology import Mask, Topology
 from eciopf.models.power_flow.regulation import LIMIT_TOLERANCE, Regulation
 from eciopf.models.power_flow.sharing import summing
 
+# As a share of its column. A held voltage's pivot of 2 has to pass beside the largest admittances.
+_LEAST_PIVOT = 1e-6
+
 
 class Trial(NamedTuple):
     """A state, with its mismatches and their size."""
@@ -259,11 +262,13 @@ class Equations:
         Any other step holds changes of f and e.
         """
         size, buses = self.grid.size, self.grid.buses if turning else 0
-        angle, magnitude = step[:size].astype(float), step[size : 2 * size].astype(float)
+        angle, magnitude = step[:size], step[size : 2 * size]
+        # The change is (1 + magnitude)·exp(j·angle) − 1, in a form that keeps a small step's digits.
         new, scale = np.empty_like(state), 1 + magnitude[:buses]
-        np.multiply(scale, np.cos(angle[:buses]), out=new[:buses].real)
-        np.multiply(scale, np.sin(angle[:buses]), out=new[:buses].imag)
+        new[:buses].real = magnitude[:buses] - 2 * scale * np.sin(angle[:buses] / 2) ** 2
+        new[:buses].imag = scale * np.sin(angle[:buses])
         new[:buses] *= state[:buses]
+        new[:buses] += state[:buses]
         new[buses:size] = state[buses:size] + magnitude[buses:] + 1j * angle[buses:]
         new[size:] = state[size:] + step[2 * size :]
         return new
@@ -374,7 +379,7 @@ class Equations:
         places = order[row[kept]], column[kept]
         matrix = sparse.csc_array((value[kept], places), (len(order), len(order)))
         try:
-            return Factors(splu(matrix, "MMD_AT_PLUS_A", 0.01, relax=1, panel_size=1), order)
+            return Factors(splu(matrix, "MMD_AT_PLUS_A", _LEAST_PIVOT, relax=1, panel_size=1), order)
         except RuntimeError:  # SuperLU's word for a singular matrix
             return None
 

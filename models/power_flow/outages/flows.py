@@ -31,8 +31,8 @@ from eciopf.models.power_flow.run import VERIFICATION_TOLERANCE
 from eciopf.models.power_flow.sharing import reactive_shares, summing
 from eciopf.models.results.verification import OperatingPoint
 
-# A batch has about this many voltages, so that its arrays stay in the processor's cache.
-_VOLTAGES_IN_A_BATCH = 60_000
+# A batch has about this many voltages, which bounds its memory and spreads the overhead of calls.
+_VOLTAGES_IN_A_BATCH = 130_000
 _FEWEST_OUTAGES, _MOST_OUTAGES = 16, 128
 
 
@@ -90,6 +90,7 @@ class OutageFlows:
     ) -> None:
         self._responder = Responder(network, topo, point, weights, limits)
         self._network, self._topo = network, topo
+        self._ends = [summing(ends, len(network.bus)) for ends in (topo.from_bus, topo.to_bus)]
 
     def response(self, outage: Outage) -> Response:
         """The network after an outage and the rules that hold in it, without a power flow."""
@@ -257,8 +258,8 @@ class OutageFlows:
         bus, branch = network.bus, network.branch
         shunts = np.where(topo.bus_on, bus.gs - 1j * bus.bs, 0)[:, None] / network.base_mva
         left = given - shunts * (voltage.real**2 + voltage.imag**2)
-        for ends, flow in ((topo.from_bus, from_flow), (topo.to_bus, to_flow)):
-            left -= (summing(ends, len(bus)) @ flow.view(float)).view(complex)
+        for by_bus, flow in zip(self._ends, (from_flow, to_flow), strict=True):
+            left -= (by_bus @ flow.view(float)).view(complex)
         drop = voltage[topo.from_bus[rows]] / self._switch_turns - voltage[topo.to_bus[rows]]
         laws = (drop - (branch.r + 1j * branch.x)[rows, None] * current) * branch_on[rows]
         return np.maximum(np.abs(left).max(axis=0), np.abs(laws).max(axis=0, initial=0.0))

@@ -7,15 +7,25 @@ level, and one sparse product eliminates a whole level for all right sides.
 from __future__ import annotations
 
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
+from scipy.linalg import solve_triangular
 
 from eciopf.cases.network import Floats, Ints
 from eciopf.models.power_flow.equations import Factors
 
-# The last levels have a row or two each, so up to this many rows are inverted as a dense block.
-_DENSE_ROWS = 200
+# Most levels have only a few rows, so neighbours are joined into blocks of up to this many.
+_ROWS_IN_A_BLOCK = 200
+
+
+class _Block(NamedTuple):
+    """Some rows of a triangular factor: the ``inverse`` of their square, and the ``rest``."""
+
+    rows: slice
+    inverse: sparse.csr_array
+    rest: sparse.csr_array
 
 
 class LevelSolver:
@@ -28,26 +38,30 @@ class LevelSolver:
         lower, upper = (sparse.csr_array(factor)[order][:, order] for factor in (lu.L, lu.U))
         self._rows = factors.order[np.argsort(lu.perm_r)[order]]
         self._unknowns = np.argsort(order)[lu.perm_c]
-
-        starts = np.searchsorted(level[order], np.arange(level.max() + 2))
-        starts = starts[: np.searchsorted(starts, len(order) - _DENSE_ROWS) + 1]
-        levels = [slice(*ends) for ends in pairwise(starts.tolist())]
-        self._last = last = slice(int(starts[-1]), len(order))
-        self._inverse = np.linalg.inv((lower[last, last] @ upper[last, last]).toarray())
-        below = sparse.csr_array(sparse.tril(lower, -1))[:, : last.start]
-        self._forward = [(rows, below[rows]) for rows in [*levels[1:], last]]
-        identity = sparse.eye_array(len(order))
-        solved = sparse.diags_array(1 / upper.diagonal()) @ (identity - sparse.triu(upper, 1))
-        self._backward = [(rows, sparse.csr_array(solved)[rows]) for rows in reversed(levels)]
+        starts = [0]
+        for start, end in pairwise(np.append(0, np.cumsum(np.bincount(level))).tolist()):
+            if end - starts[-1] > _ROWS_IN_A_BLOCK and start > starts[-1]:
+                starts.append(start)
+        blocks = [slice(*ends) for ends in pairwise([*starts, len(order)])]
+        self._blocks = [_block(lower, rows) for rows in blocks]
+        self._blocks += [_block(upper, rows) for rows in reversed(blocks)]
 
     def solve(self, sides: Floats) -> Floats:
-        x, last = sides.take(self._rows, axis=0), self._last
-        for rows, block in self._forward:
-            x[rows] -= block @ x[: last.start]
-        x[last] = self._inverse @ x[last]
-        for rows, block in self._backward:
-            x[rows] = block @ x
+        x = sides.take(self._rows, axis=0)
+        for rows, inverse, rest in self._blocks:
+            x[rows] = inverse @ (x[rows] - rest @ x)
         return x.take(self._unknowns, axis=0)
+
+
+def _block(factor: sparse.csr_array, rows: slice) -> _Block:
+    square, rest = factor[rows, rows], factor[rows].copy()
+    rest.data[(rest.indices >= rows.start) & (rest.indices < rows.stop)] = 0.0
+    rest.eliminate_zeros()
+    if square.nnz == square.shape[0]:
+        return _Block(rows, sparse.diags_array(1 / square.diagonal(), format="csr"), rest)
+    is_lower, identity = not sparse.triu(square, 1).nnz, np.eye(square.shape[0])
+    inverse = solve_triangular(square.toarray(), identity, lower=is_lower)
+    return _Block(rows, sparse.csr_array(inverse), rest)
 
 
 def _levels(lower: sparse.csr_array) -> Ints:

@@ -263,7 +263,7 @@ class Equations:
         """
         size, buses = self.grid.size, self.grid.buses if turning else 0
         angle, magnitude = step[:size], step[size : 2 * size]
-        # The change is (1 + magnitude)·exp(j·angle) − 1, in a form that keeps a small step's digits.
+        # The change is (1 + magnitude)·exp(j·angle) − 1, written to keep small steps exact.
         new, scale = np.empty_like(state), 1 + magnitude[:buses]
         new[:buses].real = magnitude[:buses] - 2 * scale * np.sin(angle[:buses] / 2) ** 2
         new[:buses].imag = scale * np.sin(angle[:buses])
@@ -379,7 +379,9 @@ class Equations:
         places = order[row[kept]], column[kept]
         matrix = sparse.csc_array((value[kept], places), (len(order), len(order)))
         try:
-            return Factors(splu(matrix, "MMD_AT_PLUS_A", _LEAST_PIVOT, relax=1, panel_size=1), order)
+            return Factors(
+                splu(matrix, "MMD_AT_PLUS_A", _LEAST_PIVOT, relax=1, panel_size=1), order
+            )
         except RuntimeError:  # SuperLU's word for a singular matrix
             return None
 

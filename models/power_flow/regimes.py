@@ -26,7 +26,9 @@ class Settled(NamedTuple):
     trial: Trial
 
 
-def settle(method: Method, equations: Equations, state: Complexes, most: int = _MOST_REGIMES) -> Settled:
+def settle(
+    method: Method, equations: Equations, state: Complexes, most: int = _MOST_REGIMES
+) -> Settled:
     """Solve, let the groups change their regimes that have to, and solve again."""
     trial, tried = method(equations, state), {equations.regime.tobytes()}
     while trial.converged:

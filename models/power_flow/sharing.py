@@ -86,11 +86,12 @@ class Shares:
     def error(self, given: Floats) -> Floats:
         """How far each unit is from the rule, at the signal that its group's output implies."""
         is_above = given > self.lower + _ROUND_OFF
-        implied = np.where(is_above & (self.share > 0), (given - self.offset) / self.share, -np.inf)
+        implied = np.full(given.shape, -np.inf)
+        np.divide(given - self.offset, self.share, out=implied, where=is_above & (self.share > 0))
         signal, starts = np.zeros(self.least.shape), self.members.indptr
         if len(groups := np.flatnonzero(np.diff(starts))):
             signal[groups] = np.maximum.reduceat(implied[self.members.indices], starts[groups])
-        moved = np.where(self.share > 0, self.share * self._of_group(signal), 0.0)
+        moved = self.share * np.where(self.share > 0, self._of_group(signal), 0.0)
         return np.abs(given - np.clip(self.offset + moved, self.lower, self.upper))
 
 

@@ -77,7 +77,8 @@ class States:
 class OutageFlows:
     """The power flows after outages from one ``point``. Its units respond by ``weights``.
 
-    The network's bus types say which units regulate. With no ``limits``, none stops at one.
+    The network's bus types say which units regulate. With no ``limits``, none stops at one. A
+    ``band`` is how far each generator may move at most, in p.u.
     """
 
     def __init__(
@@ -87,8 +88,9 @@ class OutageFlows:
         point: OperatingPoint,
         weights: Floats,
         limits: bool = True,
+        band: Floats | None = None,
     ) -> None:
-        self._responder = Responder(network, topo, point, weights, limits)
+        self._responder = Responder(network, topo, point, weights, limits, band)
         self._network, self._topo = network, topo
         self._ends = [summing(ends, len(network.bus)) for ends in (topo.from_bus, topo.to_bus)]
 
@@ -99,8 +101,11 @@ class OutageFlows:
     def after(self, outage: Outage) -> State:
         return next(self.solve([outage]))[0]
 
-    def solve(self, outages: Iterable[Outage]) -> Iterator[States]:
-        """The states in the order of the list, in batches of bounded size."""
+    def solve(self, outages: Iterable[Outage], thorough: bool = True) -> Iterator[States]:
+        """The states in the order of the list, in batches of bounded size.
+
+        Only a ``thorough`` search shows that an outage without a state has none.
+        """
         size = np.clip(
             _VOLTAGES_IN_A_BATCH // len(self._network.bus), _FEWEST_OUTAGES, _MOST_OUTAGES
         )
@@ -109,7 +114,9 @@ class OutageFlows:
             with np.errstate(all="ignore"):
                 states = self._together(batch)
                 for k in np.flatnonzero(~states.solved).tolist():
-                    self._enter(states, k, solve_response(self.response(batch[k]), thorough=True))
+                    self._enter(
+                        states, k, solve_response(self.response(batch[k]), thorough=thorough)
+                    )
             yield states
 
     @cached_property

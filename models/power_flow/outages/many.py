@@ -49,11 +49,15 @@ class _InverseColumns:
     """The columns of the intact Jacobian's inverse that have been asked for."""
 
     def __init__(self, solver: LevelSolver, size: int) -> None:
-        self.solver, self.place, self.columns = solver, np.full(size, -1), np.zeros((size, 0))
+        self.solver, self.place, self.columns = (
+            solver,
+            np.full(size, -1),
+            np.zeros((size, 0), np.float32),
+        )
 
     def add(self, rows: Ints) -> None:
         if len(new := np.unique(rows[self.place[rows] < 0])):
-            picked = np.zeros((len(self.place), len(new)))
+            picked = np.zeros((len(self.place), len(new)), np.float32)
             picked[new, np.arange(len(new))] = 1.0
             self.place[new] = self.columns.shape[1] + np.arange(len(new))
             solved = self.solver.solve(picked)
@@ -91,7 +95,7 @@ class _Woodbury:
         used, columns = self._is_used, self._inverse.columns
         changed = np.bincount(outage * self._rank + slot, value * x[column, outage], used.size)
         amounts = (self._inner @ changed.reshape(*used.shape, 1))[used, 0]
-        weights = np.zeros((columns.shape[1], len(used)))
+        weights = np.zeros((columns.shape[1], len(used)), np.float32)
         weights[self._places[used], np.nonzero(used)[0]] = amounts
         x -= columns @ weights
         return x
@@ -120,7 +124,7 @@ class _Broyden:
 
     def step(self, plain: Floats) -> Floats:
         """The next step, from the one that the first Jacobian gives."""
-        steps, step = self._steps, plain.astype(np.float32)
+        steps, step = self._steps, plain
         for earlier, norm, later in zip(steps, self._norms, steps[1:], strict=False):
             step += later * (_dot(earlier, step) / norm)
         if steps:

@@ -34,10 +34,16 @@ class Response(Regulation):
 
 
 class Responder:
-    """Knows the state before the outages. With no ``limits``, no unit stops at one."""
+    """Knows the state before the outages. Its arguments are those of ``OutageFlows``."""
 
     def __init__(
-        self, network: Network, topo: Topology, point: OperatingPoint, weights: Floats, limits: bool
+        self,
+        network: Network,
+        topo: Topology,
+        point: OperatingPoint,
+        weights: Floats,
+        limits: bool,
+        band: Floats | None,
     ) -> None:
         self.network, self.topo, self.point, self._limits = network, topo, point, limits
         self.units = units = _with_one_target_for_a_bus(
@@ -46,9 +52,16 @@ class Responder:
         is_blank = (units.p_min == 0) & (units.p_max == 0) & (np.abs(units.p) > _NO_POWER)
         self._p_min = np.where(is_blank, -np.inf, units.p_min)
         self._p_max = np.where(is_blank, np.inf, units.p_max)
-        self._weights = self._responding(np.pad(weights, (0, len(units.on) - len(weights))))
-        sources = (self._weights > 0) | (units.is_gen & ~units.is_load & (self._p_max > 0))
-        self.connectivity = Connectivity(network, topo, units, sources)
+        generates, ends = (
+            units.is_gen & ~units.is_load & (self._p_max > 0),
+            len(units.on) - len(weights),
+        )
+        if band is not None:
+            reach = np.pad(band, (0, ends), constant_values=np.inf)
+            limits_of_p = np.clip([self._p_min, self._p_max], units.p - reach, units.p + reach)
+            self._p_min, self._p_max = limits_of_p
+        self._weights = self._responding(np.pad(weights, (0, ends)))
+        self.connectivity = Connectivity(network, topo, units, generates | (self._weights > 0))
 
     def _responding(self, weights: Floats) -> Floats:
         """In an island where no unit has a weight they share equally, or else a DC line does."""

@@ -123,7 +123,7 @@ def _falls(response: Response, found: Settled) -> Floats:
 
 
 def _is_stable(response: Response, found: Settled) -> bool:
-    """The equations also have low-voltage solutions. There, more reactive power lowers a voltage."""
+    """There are low-voltage solutions too, at which more reactive power lowers a voltage."""
     (equations, trial), falls = found, _falls(response, found)
     if not trial.converged or falls.max() < DOUBTFUL_FALL:
         return trial.converged

@@ -29,7 +29,10 @@ class _Block(NamedTuple):
 
 
 class LevelSolver:
-    """``solve`` takes an array with a column for each right side."""
+    """``solve`` takes an array with a column for each right side.
+
+    It works in single precision, which is enough for a step: the mismatches are in double.
+    """
 
     def __init__(self, factors: Factors) -> None:
         lu = factors.lu
@@ -47,7 +50,7 @@ class LevelSolver:
         self._blocks += [_block(upper, rows) for rows in reversed(blocks)]
 
     def solve(self, sides: Floats) -> Floats:
-        x = sides.take(self._rows, axis=0)
+        x = sides.astype(np.float32, copy=False).take(self._rows, axis=0)
         for rows, inverse, rest in self._blocks:
             x[rows] = inverse @ (x[rows] - rest @ x)
         return x.take(self._unknowns, axis=0)
@@ -57,11 +60,14 @@ def _block(factor: sparse.csr_array, rows: slice) -> _Block:
     square, rest = factor[rows, rows], factor[rows].copy()
     rest.data[(rest.indices >= rows.start) & (rest.indices < rows.stop)] = 0.0
     rest.eliminate_zeros()
+    rest = rest.astype(np.float32)
     if square.nnz == square.shape[0]:
-        return _Block(rows, sparse.diags_array(1 / square.diagonal(), format="csr"), rest)
+        return _Block(
+            rows, sparse.diags_array(1 / square.diagonal(), format="csr", dtype=np.float32), rest
+        )
     is_lower, identity = not sparse.triu(square, 1).nnz, np.eye(square.shape[0])
     inverse = solve_triangular(square.toarray(), identity, lower=is_lower)
-    return _Block(rows, sparse.csr_array(inverse), rest)
+    return _Block(rows, sparse.csr_array(inverse, dtype=np.float32), rest)
 
 
 def _levels(lower: sparse.csr_array) -> Ints:

@@ -31,10 +31,17 @@ nav:
       - security.md
       - schedule.md
       - batch.md
+      - data-sets.md
+      - sensitivity.md
       - report.md
+      - workbooks.md
   - Data:
       - case-files.md
+      - elements.md
+      - tables.md
       - psse.md
+      - psse-fields.md
+      - pandapower-columns.md
   - Methods:
       - formulation.md
       - paper-model.md

@@ -21,7 +21,7 @@ _ZERO, _ONE, _NAN = {"default": 0.0}, {"default": 1.0}, {"default": math.nan}
 _MINUS_ONE = {"default": -1.0}
 
 
-@dataclass(eq=False)
+@dataclass(eq=False, repr=False)
 class Table:
     """Columns of equal length: MATPOWER's in its order, then optional ones (docs/formulation.md).
 
@@ -32,6 +32,10 @@ class Table:
 
     def __len__(self) -> int:
         raise NotImplementedError
+
+    def __repr__(self) -> str:
+        names = (c.name for c in fields(self) if getattr(self, c.name) is not None)
+        return f"<{type(self).__name__}: {len(self)} rows of {', '.join(names)}>"
 
     @classmethod
     def optional_names(cls) -> list[str]:
@@ -55,7 +59,7 @@ class Table:
         return copy.deepcopy(self)
 
 
-@dataclass(eq=False)
+@dataclass(eq=False, repr=False)
 class Buses(Table):
     id: Ints
     type: Ints
@@ -101,7 +105,7 @@ class Buses(Table):
         return len(self.id)
 
 
-@dataclass(eq=False)
+@dataclass(eq=False, repr=False)
 class Generators(Table):
     bus: Ints
     pg: Floats
@@ -146,7 +150,7 @@ class Generators(Table):
         return len(self.bus)
 
 
-@dataclass(eq=False)
+@dataclass(eq=False, repr=False)
 class Branches(Table):
     from_bus: Ints
     to_bus: Ints
@@ -200,7 +204,7 @@ class Branches(Table):
         return len(self.from_bus)
 
 
-@dataclass(eq=False)
+@dataclass(eq=False, repr=False)
 class DcLines(Table):
     from_bus: Ints
     to_bus: Ints
@@ -250,7 +254,7 @@ class Costs:
         return len(self.model)
 
 
-@dataclass(eq=False)
+@dataclass(eq=False, repr=False)
 class Network:
     """A power network, in MATPOWER's tables and units. ``load_case`` makes one.
 
@@ -281,7 +285,23 @@ class Network:
     name: str = "case"
     extra_fields: dict[str, Any] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
-    raw_source: bytes | None = field(default=None, repr=False)
+    raw_source: bytes | None = None
+
+    def __repr__(self) -> str:
+        counts = []
+        for word, is_off in (
+            ("buses", self.bus.type == ISOLATED),
+            ("generators", self.gen.status <= 0),
+            ("branches", self.branch.status <= 0),
+            ("DC lines", self.dcline.status <= 0),
+        ):
+            off = f" ({np.count_nonzero(is_off):,} out of service)" * bool(is_off.any())
+            counts += [f"{len(is_off):,} {word}{off}"] if len(is_off) else []
+        load = self.bus.pd[self.bus.type != ISOLATED].sum()
+        capacity = self.gen.pmax[self.gen.status > 0].clip(0).sum()
+        notes = "; no costs" * (self.gencost is None) + "; see .warnings" * bool(self.warnings)
+        totals = f"load {load:,.1f} MW, capacity {capacity:,.1f} MW"
+        return f"<Network {self.name}: {', '.join(counts)}; {totals}{notes}>"
 
     def copy(self) -> Network:
         """Copy the network.

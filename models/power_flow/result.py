@@ -22,6 +22,7 @@ from eciopf.models.results.summary import Section, cell, html_table, text_table
 from eciopf.models.results.verification import OperatingPoint, checks, element_name
 
 if TYPE_CHECKING:
+    from matplotlib.figure import Figure
     from pandapower import pandapowerNet
     from pandas import DataFrame
 
@@ -137,6 +138,16 @@ class PowerFlow:
             raise CaseError(f"there are no results to write ({self.status}): {self.message}")
         write_results(net, self.network, {name: getattr(self, name) for name in TABLES})
         return net
+
+    def plot(self) -> Figure:
+        """Draw the voltages, the dispatch and the loadings. This needs the extra ``plot``.
+
+        Returns:
+            A figure of Matplotlib's ``pyplot``, to show or to save.
+        """
+        from eciopf.models.results.plots import plot_state
+
+        return plot_state(f"{self.network.name}: {self.status}", self.network, vars(self))
 
     def __str__(self) -> str:
         return summary(self)

@@ -120,6 +120,8 @@ def _read(
             "as continuous; solve_opf(model) rounds them to their steps"
         )
     has_answer = status in ("optimal", "feasible")
+    if record and status == "optimal":
+        record.verified.add(id(block))
     statistics = dict(record.result.statistics) if record else {}
     relaxed_objective = statistics.pop(RELAXED_OBJECTIVE, None)
     unit = UNKNOWN_UNIT if objective is None else objective_unit(objective)

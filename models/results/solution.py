@@ -17,6 +17,7 @@ from eciopf.models.results.solution_fields import TABLES, Columns, SolutionField
 from eciopf.models.results.summary import labelled_table, summary, summary_html
 
 if TYPE_CHECKING:
+    from matplotlib.figure import Figure
     from pandapower import pandapowerNet
 
 JSON_FORMAT = 1
@@ -97,6 +98,17 @@ class Solution(SolutionFields):
             raise CaseError(f"there are no results to write ({self.status}): {self.message}")
         write_results(net, self.network, {name: getattr(self, name) for name in TABLES}, self.cost)
         return net
+
+    def plot(self) -> Figure:
+        """Draw the voltages, dispatch, loadings and prices. This needs the extra ``plot``.
+
+        Returns:
+            A figure of Matplotlib's ``pyplot``, to show or to save.
+        """
+        from eciopf.models.results.plots import plot_state
+
+        title = f"{self.network.name}: {self.status}, {self.formulation} formulation"
+        return plot_state(title, self.network, vars(self), self.price_unit)
 
     def __str__(self) -> str:
         return "\n".join([summary(self), *(f"warning: {text}" for text in self.warnings)])

@@ -105,11 +105,12 @@ def sensitivity(model: BlockData, of: Quantities, wrt: Quantities) -> Floats:
 def _verified_solve(model: BlockData) -> tuple[BlockData, SolveRecord]:
     reason = "it does not hold the values of a solve"
     for solved, record in solved_blocks(model):
+        unread = (block for block in opf_blocks(solved) if id(block) not in record.verified)
         if change := record.problem.change_in(solved):
             reason = f"it has changed since its solve ({change})"
         elif record.result.status is not Status.OPTIMAL:
             reason = f"its last solve ended as {record.result.status}"
-        elif failed := [s for s in read_solutions(solved, opf_blocks(solved)) if not s.optimal]:
+        elif failed := [s for s in read_solutions(solved, unread) if not s.optimal]:
             reason = failed[0].message
         else:
             return solved, record

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import SupportsIndex
 
 import numpy as np
@@ -30,6 +30,8 @@ class SolveRecord:
     variables: list[VarData]
     problem: SolvedProblem
     loader: ResultLoader
+    # The ids of the blocks on which a caller has verified this result.
+    verified: set[int] = field(default_factory=set)
 
     def describes_the_values(self) -> bool:
         return np.array_equal(numbers_of(self.variables), self.result.x, equal_nan=True)

@@ -19,7 +19,14 @@ from eciopf.solvers.version import VERSION
 
 PACKAGES = [
     importlib.import_module(f"eciopf.{name}")
-    for name in ("cases", "models", "solvers", "scripts.batch", "scripts.report")
+    for name in (
+        "cases",
+        "models",
+        "solvers",
+        "scripts.batch",
+        "scripts.report",
+        "scripts.workbook",
+    )
 ]
 PUBLIC = {name: getattr(package, name) for package in PACKAGES for name in package.__all__}
 # These take no input that could be wrong.

@@ -15,6 +15,7 @@ from eciopf.models.studies.schedule.storage import StorageUnit
 from eciopf.models.studies.schedule.summary import summary, summary_html
 
 if TYPE_CHECKING:
+    from matplotlib.figure import Figure
     from pandas import DataFrame
 
 JSON_FORMAT = 1
@@ -96,6 +97,18 @@ class Schedule(ScheduleFields):
             map(vars, self.binding), columns=[field.name for field in fields(BindingLimit)]
         )
         return frames
+
+    def plot(self) -> Figure:
+        """Draw the outputs and the prices by period. This needs the extra ``plot``.
+
+        Returns:
+            A figure of Matplotlib's ``pyplot``, to show or to save.
+        """
+        from eciopf.models.results.plots import plot_periods
+
+        names, unit = [p.name for p in self.periods], self.periods[0].solution.price_unit
+        series = self.series("gen", "pg"), self.series("bus", "lmp_p")
+        return plot_periods(f"{self.network.name}: {self.status}", names, *series, unit)
 
     def __str__(self) -> str:
         return "\n".join([summary(self), *(f"warning: {text}" for text in self.warnings)])

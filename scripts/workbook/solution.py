@@ -16,6 +16,19 @@ from eciopf.scripts.workbook.state import StateSheets
 # A row of the summary: what it is, its value, and the unit.
 Item = tuple[str, object, str]
 
+_CONTROLS = {
+    "value": "Chosen",
+    "file": "In the case",
+    "lower": "Lowest",
+    "upper": "Highest",
+    "unit": "Unit",
+    "regulates": "Regulates",
+    "regulated": "Regulated value",
+    "band_lower": "Band from",
+    "band_upper": "Band to",
+    "status": "Status",
+}
+
 
 def summary_sheet(items: Iterable[Item], warnings: Sequence[str]) -> Sheet:
     """Items that have no value are left out."""
@@ -54,6 +67,11 @@ def solution_sheets(s: Solution) -> Iterator[Sheet]:
         ("Message", s.message, ""),
         ("Solver", s.solver, ""),
         ("Formulation", s.formulation, ""),
+        ("The relaxation is exact, so its point is one of the AC network", s.exact, ""),
+        ("Lower bound", s.lower_bound, s.objective_unit),
+        ("Upper bound", s.upper_bound, s.objective_unit),
+        ("Gap", s.gap and 100 * s.gap, "%"),
+        ("Note on the bound", s.bound_note, ""),
         ("Largest violation", s.max_violation, "p.u."),
     ]
     if has_state(s):
@@ -80,18 +98,14 @@ def binding_sheet(title: str, limits: Sequence[BindingLimit], objective_unit: st
     return sheet_of_rows(title, columns, rows)
 
 
-def _controls_sheet(result: Solution) -> Sheet:
-    numbers = {"value": "Chosen", "file": "In the case", "lower": "Lowest", "upper": "Highest"}
-    columns = [Column("Control", ()), *(Column(t, (), decimals=4) for t in numbers.values())]
-    rows = (
-        (
-            control_name(result.network, entry["control"], entry["number"]),
-            *map(entry.get, numbers),
-            entry["unit"] or "p.u.",
-        )
-        for entry in result.controls
-    )
-    return sheet_of_rows("Controls", [*columns, Column("Unit", ())], rows)
+def _controls_sheet(result: Solution | PowerFlow) -> Sheet:
+    """Only in a power flow does a control regulate something."""
+    entries = result.controls
+    names = [control_name(result.network, str(e["control"]), int(e["number"])) for e in entries]
+    columns = [
+        Column(title, [e.get(key) for e in entries], "", 4) for key, title in _CONTROLS.items()
+    ]
+    return Sheet("Controls", [Column("Control", names), *columns])
 
 
 def remedies_sheet(sections: Iterable[Section]) -> Sheet:
@@ -116,3 +130,4 @@ def power_flow_sheets(flow: PowerFlow) -> Iterator[Sheet]:
         keys = ("element", "quantity", "value", "limit", "unit")
         columns = [Column(key.capitalize(), [e[key] for e in flow.exceeded], "", 4) for key in keys]
         yield Sheet("Limits exceeded", columns)
+        yield _controls_sheet(flow)

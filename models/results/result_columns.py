@@ -25,19 +25,28 @@ def with_result_columns(
     gen: Columns,
     branch: Columns,
     dcline: Columns,
+    has_voltages: bool = True,
 ) -> Network:
-    """The case with the set points and references from which a power flow finds the solution."""
+    """The case with the set points and references from which a power flow finds the solution.
+
+    A result without voltages leaves the case's set points of voltage and reactive power.
+    """
     topo = topology(network)
     solved = np.isfinite(bus["vm"])
-    vm, va = (np.where(solved, bus[name], getattr(network.bus, name)) for name in ("vm", "va"))
+    vm, va = (
+        np.where(np.isfinite(bus[name]), bus[name], getattr(network.bus, name))
+        for name in ("vm", "va")
+    )
     # A de-energised bus that stayed in service would make the power flow singular.
     kind = np.where(np.isnan(bus["pd"]), ISOLATED, network.bus.type)
     kind[topo.references[solved[topo.references]]] = REFERENCE
-    units = replace(network.gen, pg=gen["pg"], qg=gen["qg"])
-    units.vg = np.where(topo.gen_on, vm[regulated_buses(network, topo)], units.vg)
-    lines = replace(network.dcline, **{name: dcline[name] for name in ("pf", "pt", "qf", "qt")})
-    lines.vf = np.where(topo.dcline_on, vm[topo.dc_from], lines.vf)
-    lines.vt = np.where(topo.dcline_on, vm[topo.dc_to], lines.vt)
+    units = replace(network.gen, pg=gen["pg"])
+    lines = replace(network.dcline, pf=dcline["pf"], pt=dcline["pt"])
+    if has_voltages:
+        units.qg, lines.qf, lines.qt = gen["qg"], dcline["qf"], dcline["qt"]
+        units.vg = np.where(topo.gen_on, vm[regulated_buses(network, topo)], units.vg)
+        lines.vf = np.where(topo.dcline_on, vm[topo.dc_from], lines.vf)
+        lines.vt = np.where(topo.dcline_on, vm[topo.dc_to], lines.vt)
     return replace(
         network,
         bus=with_results(replace(network.bus, type=kind, vm=vm, va=va), _results(bus)),

@@ -11,6 +11,7 @@ import numpy as np
 from eciopf.cases import CaseError, Network
 from eciopf.cases.extras import require
 from eciopf.cases.formats.pandapower.entry import write_results
+from eciopf.models.formulation.forms import formulation_named
 from eciopf.models.results.binding import BindingLimit
 from eciopf.models.results.result_columns import with_result_columns
 from eciopf.models.results.solution_fields import TABLES, Columns, SolutionFields
@@ -77,9 +78,9 @@ class Solution(SolutionFields):
         Returns:
             A new network with the solved voltages and dispatch, and MATPOWER's result columns.
         """
-        return with_result_columns(
-            self.network.copy(), self.bus, self.gen, self.branch, self.dcline
-        )
+        tables = self.bus, self.gen, self.branch, self.dcline
+        has_voltages = formulation_named(self.formulation).has_voltages
+        return with_result_columns(self.network.copy(), *tables, has_voltages)
 
     def to_pandapower(self, net: pandapowerNet) -> pandapowerNet:
         """Fill the net's ``res_*`` tables and ``res_cost`` as ``runopp`` would.
@@ -91,11 +92,14 @@ class Solution(SolutionFields):
             The same net.
 
         Raises:
-            CaseError: The solution is not optimal, or it belongs to another net.
+            CaseError: The solution is not optimal, or is of a relaxation that is not exact, or
+                it belongs to another net.
             TypeError: ``net`` is not a pandapower net.
         """
         if not self.optimal:
             raise CaseError(f"there are no results to write ({self.status}): {self.message}")
+        if self.exact is False:
+            raise CaseError("the relaxation is not exact, so it has no operating point to write")
         write_results(net, self.network, {name: getattr(self, name) for name in TABLES}, self.cost)
         return net
 

@@ -75,5 +75,6 @@ def run(arguments: argparse.Namespace) -> int:
 
         write_workbook(solution, arguments.xlsx)
     if arguments.out is not None:
-        write_case(solution.to_network() if solution.optimal else None, arguments)
+        is_operating_point = solution.optimal and solution.exact is not False
+        write_case(solution.to_network() if is_operating_point else None, arguments)
     return SOLVED if solution.optimal else NOT_SOLVED

@@ -12,9 +12,12 @@ from eciopf.cases.network.limits import ratings, voltage_limits
 from eciopf.cases.network.switches import with_switches
 from eciopf.cases.network.topology import Mask, Topology
 from eciopf.models import Solution
+from eciopf.models.formulation.forms import formulation_named
 from eciopf.models.formulation.objectives import price_unit
 from eciopf.models.results.solution_fields import PRICE_PARTS
 from eciopf.scripts.report.layout import bus_places
+
+_NOT_IN_DC = ("vm", "vmin", "vmax", "qd", "qg", "qmin", "qmax", "qf", "qt", "lmp_q", "lmp_loss")
 
 
 def has_answer(solution: Solution) -> bool:
@@ -29,9 +32,11 @@ def element_data(solution: Solution, topo: Topology) -> dict[str, object]:
     end = position[np.concatenate([topo.to_bus[topo.branch_on], topo.dc_to[topo.dcline_on]])]
     places = bus_places(int(topo.bus_on.sum()), start, end)
 
+    absent = () if formulation_named(s.formulation).has_voltages else _NOT_IN_DC
+
     def table(name: str, on: Mask, keys: str, **more: NDArray[np.generic]) -> dict[str, object]:
         columns = labelled(network, name, {k: getattr(s, name)[k] for k in keys.split()} | more)
-        return {key: _plain(column[on]) for key, column in columns.items()}
+        return {key: _plain(column[on]) for key, column in columns.items() if key not in absent}
 
     # The multipliers of a failed solve are not prices.
     prices = [key for key in ("lmp_p", *PRICE_PARTS, "lmp_q") if has_answer(s) and key in s.bus]

@@ -7,6 +7,7 @@ from collections.abc import Iterable
 from eciopf.cases.network.topology import topology
 from eciopf.models import Solution
 from eciopf.models.diagnosis.findings import Diagnosis
+from eciopf.models.formulation.forms import formulation_named
 from eciopf.models.results.binding import BindingLimit
 from eciopf.models.results.summary import Section, diagnosis_sections, dual_unit, headlines
 from eciopf.scripts.report.charts import convergence_chart, dispatch_chart, voltage_chart
@@ -38,7 +39,7 @@ def solution_page(solution: Solution) -> str:
         "Diagnosis": diagnosis(s.diagnosis, diagnosis_sections(s, Section)),
         "Warnings": notes(s.warnings),
         "Network": asset("diagram.html"),
-        "Voltages": voltage_chart(s, topo),
+        "Voltages": voltage_chart(s, topo) if formulation_named(s.formulation).has_voltages else "",
         "Dispatch": dispatch_chart(s, topo),
         "Binding limits": _binding(s) if has_answer(s) else "",
         "Controls": _controls(s),

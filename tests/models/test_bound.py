@@ -13,7 +13,7 @@ from eciopf.cases import CaseError, load_case
 from eciopf.models import Controls, build_opf, declare_opf, maximum, minimum, solve_opf
 from eciopf.models.bound import proofs
 from eciopf.models.bound.curvature import shape_of
-from eciopf.models.bound.proofs import bound_of, is_proven_infeasible
+from eciopf.models.bound.proofs import bound_of
 from eciopf.models.bound.relaxation import NoBound, Relaxation
 from eciopf.models.solver_choice import Deadline
 

@@ -84,8 +84,8 @@ function swatch(className, style, label) {
 let colours = [];
 function colourBuses() {
   const key = byId("colour").value;
-  const [label, unit, digits] = QUANTITIES[key] ?? QUANTITIES.vm;
-  const values = bus[key] ?? bus.vm;
+  const [label, unit, digits] = QUANTITIES[key] ?? QUANTITIES.va;
+  const values = bus[key] ?? bus.va;
   const known = values.filter((v) => v != null).sort((a, b) => a - b);
   // On a large network a few extreme buses would leave all others one colour.
   const cut = known.length > 200 ? Math.floor(known.length / 100) : 0;

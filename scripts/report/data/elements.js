@@ -31,7 +31,7 @@ function title(table, k) {
   return `${NOUNS[table]} ${numbersOf(table)[k]}${where && ` (${where})`} ${t.name?.[k] ?? ""}`.trim();
 }
 
-const power = (p, q) => `${fixed(p)} MW, ${fixed(q)} MVAr`;
+const power = (p, q) => `${fixed(p)} MW${q === undefined ? "" : `, ${fixed(q)} MVAr`}`;
 const span = (low, high, digits) => `${fixed(low, digits)} to ${fixed(high, digits)}`;
 
 function details(table, k) {
@@ -40,25 +40,27 @@ function details(table, k) {
     const total = (column) => unitsAt[k].reduce((sum, unit) => sum + column[unit], 0);
     const price = (column) => fixed(column[k], priceDigits);
     return [
-      `voltage ${fixed(t.vm[k], 4)} p.u. (${span(t.vmin[k], t.vmax[k], 3)}), ${fixed(t.va[k])}°`,
+      t.vm
+        ? `voltage ${fixed(t.vm[k], 4)} p.u. (${span(t.vmin[k], t.vmax[k], 3)}), ${fixed(t.va[k])}°`
+        : `angle ${fixed(t.va[k])}°`,
       t.lmp_p?.[k] != null && `price ${price(t.lmp_p)} ${data.units.lmp_p}`,
       t.lmp_congestion?.[k] != null &&
-        `of which energy ${price(t.lmp_energy)}, losses ${price(t.lmp_loss)}, congestion ${price(t.lmp_congestion)}`,
-      (t.pd[k] || t.qd[k]) && `load ${power(t.pd[k], t.qd[k])}`,
-      unitsAt[k].length && `generation ${power(total(gen.pg), total(gen.qg))}`,
+        `of which energy ${price(t.lmp_energy)}${t.lmp_loss ? `, losses ${price(t.lmp_loss)}` : ""}, congestion ${price(t.lmp_congestion)}`,
+      (t.pd[k] || t.qd?.[k]) && `load ${power(t.pd[k], t.qd?.[k])}`,
+      unitsAt[k].length && `generation ${power(total(gen.pg), gen.qg && total(gen.qg))}`,
     ];
   }
   if (table === "gen") {
     return [
       `${fixed(t.pg[k])} MW (${span(t.pmin[k], t.pmax[k])})`,
-      `${fixed(t.qg[k])} MVAr (${span(t.qmin[k], t.qmax[k])})`,
+      t.qg && `${fixed(t.qg[k])} MVAr (${span(t.qmin[k], t.qmax[k])})`,
     ];
   }
   if (table === "dcline") return [`takes ${fixed(t.pf[k])} MW, delivers ${fixed(t.pt[k])} MW`];
   return [
     t.is_switch[k] && "closed switch or bus tie",
-    `in at bus ${t.from[k]}: ${power(t.pf[k], t.qf[k])}`,
-    `in at bus ${t.to[k]}: ${power(t.pt[k], t.qt[k])}`,
+    `in at bus ${t.from[k]}: ${power(t.pf[k], t.qf?.[k])}`,
+    `in at bus ${t.to[k]}: ${power(t.pt[k], t.qt?.[k])}`,
     t.rating[k] == null ? "no rating" : `loading ${fixed(t.loading[k], 1)}% of ${t.rating[k]}`,
   ];
 }

@@ -12,7 +12,7 @@ from eciopf.models import Controls, build_opf, read_solution, solve_opf
 
 
 def feeder():
-    """A tree, with a transformer, a double circuit that points both ways, and a loop of switches."""
+    """A tree, with a transformer, a double circuit that points both ways, and looped switches."""
     network = small_case(
         branch_status={4: 0, 5: 0}, branch_rate_a=0, branch_tap={2: 0.98}, branch_shift={2: 30}
     )

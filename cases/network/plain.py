@@ -16,10 +16,10 @@ from eciopf.cases.network.topology import Mask, bus_positions, in_service
 # On 100 MVA the largest changes voltages by about 1e-5 p.u. Below the smallest, rounding keeps
 # MATPOWER's power flow from its tolerance.
 _SWITCH_REACTANCES = (1e-6, 1e-5)
-# The optional columns that no power flow or OPF reads. MATPOWER passes over their fields.
+# The optional columns that no plain power flow or OPF reads. MATPOWER passes over their fields.
 _DESCRIPTIVE = {
     *FIXED_GENERATION.values(),
-    *("internal", "transformer", "vmin_emergency", "vmax_emergency", "rate_emergency"),
+    *("internal", "q_limited", "transformer", "vmin_emergency", "vmax_emergency", "rate_emergency"),
     *("energy_max", "energy_min", "energy_initial"),
     *("charge_efficiency", "discharge_efficiency", "self_discharge"),
 }

@@ -100,6 +100,8 @@ class Buses(Table):
     vmax_emergency: Floats | None = field(default=None, kw_only=True, metadata=_NAN)
     # Nonzero where the bus exists only in the model, as a transformer's star point does.
     internal: Floats | None = field(default=None, kw_only=True, metadata=_ZERO)
+    # Nonzero where the bus has type 1 only because its units stand at a reactive limit.
+    q_limited: Floats | None = field(default=None, kw_only=True, metadata=_ZERO)
 
     def __len__(self) -> int:
         return len(self.id)

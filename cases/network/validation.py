@@ -235,7 +235,7 @@ def _check_buses(report: _Report, on: Mask) -> None:
     report.finite("bus", "PD QD GS BS pd_current pd_impedance qd_current qd_impedance", on)
     for column in FIXED_GENERATION.values():
         report.finite("bus", f"{column} {column}_current {column}_impedance", on)
-    report.finite("bus", "internal", True)
+    report.finite("bus", "internal q_limited", True)
     report.finite("bus", "VA", bus.type == REFERENCE)
 
 

@@ -64,6 +64,8 @@ theme:
   palette:
     primary: blue grey
 extra_css: [site.css]
+extra:
+  polyfills: [iframe-worker.js] # the offline plugin would fetch its own from another host
 
 markdown_extensions:
   - tables

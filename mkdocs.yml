@@ -27,7 +27,9 @@ nav:
       - Solving a case: results.md
       - diagnosis.md
       - extending.md
+      - dc-and-soc.md
       - power-flow.md
+      - matrices.md
       - security.md
       - schedule.md
       - batch.md
@@ -47,6 +49,7 @@ nav:
       - paper-model.md
       - solver.md
       - pyomo.md
+      - other-solvers.md
       - decoupled.md
       - paper.md
       - benchmarks.md

@@ -18,11 +18,13 @@ from eciopf.solvers import maximum, minimum
 # These are imported when they are first asked for, so that a plain solve starts sooner.
 _LATE = {
     "Comparison": "studies.comparison",
+    "DcComparison": "studies.dc_comparison",
     "PowerFlow": "power_flow.result",
     "Schedule": "studies.schedule.result",
     "SecureSolution": "studies.security.result",
     "build_schedule": "studies.schedule.model",
     "build_secure_opf": "studies.security.solving",
+    "compare_dc": "studies.dc_comparison",
     "compare_solvers": "studies.comparison",
     "diagnose": "diagnosis.search",
     "sensitivity": "studies.sensitivity",
@@ -36,6 +38,7 @@ if TYPE_CHECKING:
     from eciopf.models.power_flow.result import PowerFlow
     from eciopf.models.power_flow.solving import solve_power_flow
     from eciopf.models.studies.comparison import Comparison, compare_solvers
+    from eciopf.models.studies.dc_comparison import DcComparison, compare_dc
     from eciopf.models.studies.schedule.model import build_schedule
     from eciopf.models.studies.schedule.result import Schedule
     from eciopf.models.studies.schedule.solving import solve_schedule
@@ -56,6 +59,7 @@ else:
 __all__ = [
     "Comparison",
     "Controls",
+    "DcComparison",
     "PowerFlow",
     "Schedule",
     "SecureSolution",
@@ -63,6 +67,7 @@ __all__ = [
     "build_opf",
     "build_schedule",
     "build_secure_opf",
+    "compare_dc",
     "compare_solvers",
     "declare_opf",
     "diagnose",

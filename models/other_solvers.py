@@ -57,6 +57,16 @@ _ENDINGS = {
     Status.INTERRUPTED: ("interrupted", "userInterrupt"),
 }
 _FRACTIONAL = 1e-4
+# What each solver calls its relative gap, by a part of the solver's name.
+_GAP_OPTIONS = {
+    "highs": "mip_rel_gap",
+    "gurobi": "MIPGap",
+    "cplex": "mip_tolerances_mipgap",
+    "xpress": "miprelstop",
+    "scip": "limits/gap",
+    "cbc": "ratioGap",
+    "glpk": "mipgap",
+}
 # The share of a gradient's entry that duals may leave unexplained.
 _MISFIT = 1e-4
 _BOUND_SUFFIXES = ("ipopt_zL_out", "ipopt_zU_out")
@@ -77,11 +87,20 @@ class _Outcome(NamedTuple):
         return next(known, Status.NUMERICAL_FAILURE)
 
 
+class MipOutcome(NamedTuple):
+    """If it ``has_point``, the model holds that point. ``bound`` is on the objective."""
+
+    status: Status
+    has_point: bool
+    bound: float | None
+
+
 class OtherSolver:
     """``time_limit`` means the same for every solver. All other options are the solver's own."""
 
     def __init__(self, solver: PyomoSolver, name: str) -> None:
         self.name, self._solver = name, solver
+        self._repeated: BlockData | None = None
 
     def available(self) -> bool:
         return True
@@ -129,6 +148,21 @@ class OtherSolver:
                     outcome = outcome._replace(duals=run(math.inf, wants_duals=True).duals)
         return self._report(nlp, outcome, statistics, time.perf_counter() - began)
 
+    def solve_mip(self, model: BlockData, gap: float, time_limit: float, tee: Tee) -> MipOutcome:
+        """One of many solves of a changing model, for its values alone: no duals, and no record.
+
+        A solver whose name for the gap is not known keeps its own.
+        """
+        self._require_integer_support(model)
+        options: dict[str, object] = {
+            o: gap for name, o in _GAP_OPTIONS.items() if name in self.name
+        }
+        # HiGHS counts a time limit from its first run of a model.
+        is_loaded = self._repeated is model and time_limit == math.inf
+        self._repeated = model if time_limit == math.inf else None
+        outcome = self._run(model, options, tee, time_limit, False, is_loaded)
+        return MipOutcome(outcome.status, outcome.has_point, outcome.bound)
+
     def _require_integer_support(self, model: BlockData) -> None:
         """IPOPT would take the variables as continuous, and HiGHS fail without a reason."""
         objective = active_objective(model)
@@ -147,10 +181,15 @@ class OtherSolver:
         tee: Tee,
         limit: float,
         wants_duals: bool,
+        is_loaded: bool = False,
     ) -> _Outcome:
-        run = _run_new if isinstance(self._solver, SolverBase) else _run_legacy
+        solver = self._solver
         try:
-            return run(self._solver, model, options, limit, tee, wants_duals)
+            if not isinstance(solver, SolverBase):
+                return _run_legacy(solver, model, options, limit, tee, wants_duals)
+            if solver.is_persistent() and not is_loaded:
+                solver.set_instance(model)  # it would keep its last run's options and clock
+            return _run_new(solver, model, options, limit, tee, wants_duals)
         except MemoryError:
             raise
         except Exception as error:  # each interface has errors of its own
@@ -265,8 +304,6 @@ def _run_new(
     inner = (
         super(LegacySolverWrapper, solver) if isinstance(solver, LegacySolverWrapper) else solver
     )
-    if solver.is_persistent():
-        solver.set_instance(model)  # it would keep the options and the clock of its last run
     # A constraint that the writer presolves away would have no dual.
     has_presolve = "linear_presolve" in getattr(solver.config, "writer_config", ())
     results = inner.solve(

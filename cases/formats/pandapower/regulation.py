@@ -3,17 +3,17 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 
 import numpy as np
 import pandas as pd
 from pandapower.pypower import idx_brch, idx_bus
 
-from eciopf.cases.formats.pandapower.conversion import Conversion
+from eciopf.cases.formats.pandapower.conversion import Conversion, Element
 from eciopf.cases.formats.pandapower.json_files import SavedObject
 from eciopf.cases.formats.pandapower.keys import CONTROLS_NOTE
 from eciopf.cases.formats.pandapower.working_copy import marked, named, numbers, texts
-from eciopf.cases.network import Floats
+from eciopf.cases.network import Branches, Floats
 from eciopf.cases.network.topology import Mask
 
 # Each kind of branch row that can have a tap changer, and the winding that it stands for.
@@ -32,6 +32,8 @@ class Regulation:
         self._branch: defaultdict[str, Floats] = defaultdict(lambda: np.full(rows[0], np.nan))
         self._bus: defaultdict[str, Floats] = defaultdict(lambda: np.full(rows[1], np.nan))
         self._changers: dict[tuple[str, int], int] = {}  # the branch row, by table and index
+        # By branch row: the changer's tap_pos, and what a step adds to SHIFT or to TAP or 1/TAP.
+        self._steps: dict[int, tuple[float, float]] = {}
         self._controlled_shunts: list[int] = []
         grids = self._net.ext_grid
         self._slack_buses = set(grids.bus[marked(grids, "in_service")])
@@ -51,6 +53,18 @@ class Regulation:
             for column, values in columns.items()
             if not np.isnan(values).all()
         }
+
+    def moved_taps(self, solved: Branches) -> Iterator[tuple[Element, float]]:
+        """Each transformer whose changer a solution has moved, with its new ``tap_pos``."""
+        given = self._conversion.branch
+        for row, (position, step) in self._steps.items():
+            if np.isnan(self._branch["tap_min"][row]):
+                change = solved.shift[row] - given[row, idx_brch.SHIFT]
+            else:
+                power = -1 if self._branch["tap_to_side"][row] == 1 else 1
+                change = solved.tap[row] ** power - given[row, idx_brch.TAP] ** power
+            if steps := round(change / step, 6):
+                yield self._conversion.elements["branch"][row], position + steps
 
     def _add_tap_ranges(self, kind: str, winding: str) -> None:
         """Only a changer that moves the ratio alone, or the angle alone, in even steps has one."""
@@ -90,6 +104,9 @@ class Regulation:
         for part, values in zip(("min", "max", "step"), (*taps, steps), strict=True):
             self._branch[f"tap_{part}"][rows[moving]] = values[moving]
         self._branch["tap_to_side"][rows[moving & to_side]] = 1.0
+        changes = np.where(shifting, degrees, at_neutral * step)
+        for k in np.flatnonzero(moving | shifting):
+            self._steps[int(rows[k])] = neutral[k] + present[k], changes[k]
         for position in np.flatnonzero(moving & is_typed):
             self._changers[name, int(table.index[position])] = int(rows[position])
 

@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from typing import TypeAlias, cast, get_args
 
 import numpy as np
+import pandas as pd
 from pandapower import pandapowerNet
 from pandapower.pypower import idx_brch, idx_bus, idx_gen
 from pandapower.results import _extract_results, get_relevant_elements, init_element, init_results
@@ -15,6 +16,7 @@ from eciopf.cases.formats.pandapower.conversion import FIXED_KINDS, UNLIMITED, C
 from eciopf.cases.formats.pandapower.dc_lines import runs_backwards
 from eciopf.cases.formats.pandapower.keys import PURPOSE_FIELD
 from eciopf.cases.formats.pandapower.loads import drawn_powers
+from eciopf.cases.formats.pandapower.regulation import Regulation
 from eciopf.cases.formats.pandapower.working_copy import (
     BUS_COLUMNS,
     FLEXIBLE,
@@ -71,9 +73,16 @@ def fill_results(net: pandapowerNet, network: Network, tables: Tables, cost: flo
                 work[kind] = net[kind]
                 init_element(work, kind)
         _fill_dc_lines(conversion, network, tables)
+        taps = [
+            (element.table, conversion.index(element), position)
+            for element, position in Regulation(conversion).moved_taps(network.branch)
+        ]
     net.update({f"res_{kind}": work[f"res_{kind}"] for kind in get_relevant_elements()})
     net.update(converged=cost is None, OPF_converged=cost is not None)
     net.pop("res_cost", None)
+    net.pop("res_tap", None)
+    if taps:  # the net keeps its own tap_pos
+        net["res_tap"] = pd.DataFrame(taps, columns=["et", "element", "tap_pos"])
     if cost is not None:
         net["res_cost"] = cost
 

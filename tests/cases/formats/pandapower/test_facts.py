@@ -140,13 +140,15 @@ def test_the_opf_chooses_the_best_of_the_nets_taps(side):
     net = substation()
     net.trafo.tap_side = side
     solution = solve_opf(net, controls=Controls(taps={"all": "file"}))
-    costs = []
+    chosen = solution.to_pandapower(net).res_tap.tap_pos[0]
+    costs = {}
     for position in range(3, 9):
         net.trafo.tap_pos = -position if side == "hv" else position
         solved = after_runpp(net)
         if 0.99 <= solved.res_bus.vm_pu[1] <= 1.03:
-            costs.append(40 * solved.res_ext_grid.p_mw[0])
-    assert solution.objective == pytest.approx(min(costs), rel=1e-7)
+            costs[net.trafo.tap_pos[0]] = 40 * solved.res_ext_grid.p_mw[0]
+    assert solution.objective == pytest.approx(min(costs.values()), rel=1e-7)
+    assert costs[chosen] == pytest.approx(solution.objective, rel=1e-7)
 
 
 def test_an_ideal_phase_shifter_has_a_range_and_may_be_at_the_star_point():
@@ -158,6 +160,10 @@ def test_an_ideal_phase_shifter_has_a_range_and_may_be_at_the_star_point():
     assert_same_voltages(at_star, net)
     branch, row = load_case(at_star).branch, pandapower_keys(net)["trafo3w_hv"][3] - 1
     assert (branch.shift_min[row], branch.shift[row], branch.shift_max[row]) == (-5, 1.5, 5)
+    network = load_case(net, purpose="power_flow")
+    network.branch.shift[row] = -1.0
+    moved = solve_power_flow(network).to_pandapower(net).res_tap
+    assert moved.to_numpy().tolist() == [["trafo3w", 3, -2]]
 
 
 @pytest.mark.parametrize("from_file", [False, True])

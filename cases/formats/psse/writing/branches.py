@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from functools import cached_property
 
 import numpy as np
 
@@ -19,7 +20,12 @@ from eciopf.cases.formats.psse.writing.changes import Ids, Row
 from eciopf.cases.formats.psse.writing.draft import CannotEditError
 from eciopf.cases.formats.psse.writing.equivalents import IMPEDANCES, SHUNTS
 from eciopf.cases.formats.psse.writing.job import Job
-from eciopf.cases.network.admittance import TINY_IMPEDANCE, end_shunts
+from eciopf.cases.network.admittance import (
+    TINY_IMPEDANCE,
+    Complexes,
+    branch_admittances,
+    end_shunts,
+)
 from eciopf.cases.network.limits import ratings
 from eciopf.cases.network.taps import tap_positions
 from eciopf.cases.network.topology import in_service
@@ -63,6 +69,8 @@ class Branches:
                     self._write_three_windings(members, job.buses[legs[row.index]])
             elif len(row.entry) == 5:
                 raise CannotEditError("cannot hold a three-winding transformer in its new form")
+            elif row["from_bus"] == row["to_bus"]:
+                self._write_as_shunt(row)
             elif self._is_transformer(row):
                 self._write_two_windings(row)
             else:
@@ -134,6 +142,16 @@ class Branches:
         at_from, behind_tap, at_to = (complex(shunt[row.index]) for shunt in self._shunts)
         half = 0.5j * charging
         return at_from + (behind_tap - half) / (row["tap"] or 1) ** 2, at_to - half
+
+    def _write_as_shunt(self, row: Row) -> None:
+        self.job.note("a branch from a bus to itself is written as a fixed shunt")
+        self.job.moved_shunts[row["from_bus"]] += complex(self._total_admittances[row.index])
+        row.pending.clear()
+
+    @cached_property
+    def _total_admittances(self) -> Complexes:
+        network = self.job.network
+        return np.asarray(network.base_mva * np.sum(branch_admittances(network), axis=0))
 
     def _write_line(self, row: Row) -> None:
         record = row.entry[0] if row.element else self.draft.add("branch")[0]
@@ -271,9 +289,10 @@ class Branches:
         band: tuple[str, ...]
         if 0 < leg["tap_min"] < leg["tap_max"] < np.inf:
             code, limits, band = VOLTAGE_CONTROL, _TAP_RANGE, _TAP_BAND
-            positions = tap_positions(self.job.network, leg.index)
             count, upper = _MOST_POSITIONS, leg["tap_max"]
-            if positions is not None and 1 < len(positions) < count:
+            has_few = upper - leg["tap_min"] < (count - 1) * leg["tap_step"]
+            positions = tap_positions(self.job.network, leg.index) if has_few else None
+            if positions is not None and len(positions) > 1:
                 count, upper = len(positions), float(positions[-1])
             ranges = {"RMI": leg["tap_min"], "RMA": upper, "NTP": count}
             if regulated := self.job.number(leg["tap_bus"]):

@@ -77,7 +77,7 @@ def _write_new(job: Job, row: Row) -> None:
     head, sender, receiver = job.draft.add("VSC DC")
     job.draft.set_name(head, row.name or f"DC {row.index + 1}")
     loss = row["loss0"] + row["loss1"] * row["pf"]
-    kilovolts = job.buses[row["to_bus"]]["base_kv"] or _SOME_KILOVOLTS
+    kilovolts = max(job.buses[row["to_bus"]]["base_kv"], 0) or _SOME_KILOVOLTS
     job.draft.set(head, {"MDC": int(row["status"] > 0)})
     job.draft.set(sender, {"TYPE": HOLDS_POWER, "DCSET": -row["pf"]})
     job.draft.set(receiver, {"TYPE": HOLDS_DC_VOLTAGE, "DCSET": kilovolts})

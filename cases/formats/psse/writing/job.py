@@ -34,7 +34,7 @@ class Job:
         self.removed_buses = grid.buses.keys() - self.buses.keys()
         # The legs of each transformer that can be one record, by the number of its star point.
         self.stars = star_points(network) if draft.raw.version >= 28 else {}
-        # The shunts of transformers that only a bus can hold, in MW + j·MVAr by its number.
+        # The shunts of branches that only a bus can hold, in MW + j·MVAr by its number.
         self.moved_shunts: defaultdict[float, complex] = defaultdict(complex)
 
     def note(self, text: str) -> None:

@@ -5,9 +5,13 @@ from __future__ import annotations
 import itertools
 import zlib
 
+import numpy as np
+
 from eciopf.cases.formats.psse.grid import Grid
 from eciopf.cases.formats.psse.layouts import layouts
+from eciopf.cases.formats.psse.lexer import Lines
 from eciopf.cases.formats.psse.reader import read_records
+from eciopf.cases.formats.psse.sections import read_sections
 from eciopf.cases.formats.psse.writing.branches import Branches
 from eciopf.cases.formats.psse.writing.buses import write_buses
 from eciopf.cases.formats.psse.writing.dc_lines import write_dc_lines
@@ -31,8 +35,19 @@ _LONGEST_TITLE = 60
 
 
 def raw_bytes(network: Network) -> tuple[bytes, list[str]]:
-    """The file of a valid network, and a warning for each kind of thing that it cannot hold."""
-    network, notes = in_raw_form(network), []
+    """The file of a valid network, and a warning for each kind of thing that it cannot hold.
+
+    Raises:
+        CaseError: A value is so far out that the file could not be read again.
+    """
+    with np.errstate(all="ignore"):
+        data, notes = _edited_or_new(in_raw_form(network))
+    read_records(read_sections(Lines(data, f"the RAW file of {network.name}"), []))
+    return data, notes
+
+
+def _edited_or_new(network: Network) -> tuple[bytes, list[str]]:
+    notes = []
     if network.raw_source is not None:
         try:
             return _edit_source(network, Draft(zlib.decompress(network.raw_source)))

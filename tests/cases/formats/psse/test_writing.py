@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 from raw_support import equipment, equipment_text, grid_text
 
-from eciopf.cases import load_case, save_case
+from eciopf.cases import CaseError, load_case, save_case
 from eciopf.cases.formats.psse.lexer import Lines
 from eciopf.cases.formats.psse.sections import read_sections
 from eciopf.cases.network.columns import to_matrix
@@ -39,11 +39,6 @@ def write(path):
         return load_case(path, purpose="storage"), "\n".join(str(w.message) for w in caught)
 
     return write
-
-
-@pytest.fixture
-def grid(load_text):
-    return load_text(equipment_text(), "a.raw")
 
 
 def voltages(network, **options):
@@ -218,6 +213,7 @@ EDITS = {
     "a line on": (23, put("branch", "status", 7, 1)),
     "a reactance": (23, put("branch", "x", 0, 0.05)),
     "a small reactance": (23, put("branch", "x", 5, 5e-5)),
+    "a loop": (23, put("branch", "to_bus", 1, 1)),
     "a line's tap": (23, put("branch", "tap", 1, 1.02)),
     "a tap": (28, put("branch", "tap", -5, 1.01)),
     "a shift": (28, put("branch", "shift", -1, 3)),
@@ -257,12 +253,20 @@ def test_an_edit_is_written_into_the_file(edit, load_text, write, path):
 def test_several_edits_at_once(seed, load_text, write):
     rng = random.Random(seed)
     network = load_text(equipment_text(rng.choice([33, 34, 36])), "a.raw")
-    values = [name for name in list(EDITS)[:33] if "swing" not in name and "bus" not in name]
+    values = [name for name in list(EDITS)[:34] if "swing" not in name and "bus" not in name]
     for name in rng.sample(values, 6):
         network = EDITS[name][1](network) or network
     assert_same_flow(write(network)[0], network)
     network.raw_source = None
     assert_same_flow(write(network)[0], network)
+
+
+def test_a_file_that_could_not_be_read_is_not_written(load_text, path):
+    network = load_text(equipment_text(), "a.raw")
+    network.dcline.pf[0] = np.inf
+    with pytest.raises(CaseError):
+        save_case(network, path)
+    assert not path.exists()
 
 
 def test_limits_and_names_are_written_or_warned_of(load_text, write):

@@ -126,11 +126,13 @@ def _follow_stored_state(grid: Grid, struct: dict[str, object]) -> None:
         )
     limited = limited_buses(network)
     np.asarray(struct["bus"])[limited, LAYOUTS["bus"].inputs.index("BUS_TYPE")] = PQ
+    if limited.any():
+        struct["bus_q_limited"] = limited.astype(float)
     for row in np.flatnonzero(limited):
         grid.doubt(
             grid.tables["bus"][row].record,
             "the file was solved with this bus's units at a reactive limit, so it is read as "
-            "type 1: a power flow keeps their MVAr, not their voltage",
+            "type 1: a plain power flow keeps their MVAr, not their voltage",
         )
 
 

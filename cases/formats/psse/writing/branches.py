@@ -189,9 +189,7 @@ class Branches:
             self.draft.set(entry[3], {"WINDV": 1.0})
 
     def _write_three_windings(self, legs: list[Row], star: Row) -> None:
-        if len({id(leg.entry or None) for leg in legs}) > 1 or bool(star.element) != bool(
-            legs[0].element
-        ):
+        if any(leg.entry != star.entry for leg in legs):
             raise CannotEditError("cannot hold a three-winding transformer in its new form")
         legs.sort(key=lambda leg: leg.old_index)
         entry = legs[0].entry or self.draft.add("transformer")

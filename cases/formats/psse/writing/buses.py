@@ -25,7 +25,7 @@ def write_buses(job: Job, types: dict[float, int]) -> dict[float, Record]:
             raise CannotEditError("cannot connect anything else to a transformer's star point")
         (record,) = row.entry or job.draft.add("bus")
         records[row["id"]] = record
-        row.take("type")
+        row.take("type", "q_limited")
         values: dict[str, float] = {"IDE": types[row["id"]]}
         if row.take("id"):
             values["I"] = job.number(row["id"])

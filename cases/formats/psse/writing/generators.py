@@ -140,12 +140,9 @@ class Plants:
         job.draft.set(record, row.taken(VS="vg", RMPCT="q_share"))
         if row.take("regulated_bus") or row["bus"] in self._retyped:
             named = job.grid.bus_number(record, "IREG", 0)
-            remote = job.number(row["regulated_bus"]) * (self.types[row["bus"]] != REFERENCE)
-            if (
-                row.element
-                and not math.isnan(row["regulated_bus"])
-                and self.types[row["bus"]] == REFERENCE
-            ):
+            is_swing = self.types[row["bus"]] == REFERENCE
+            remote = 0 if is_swing else job.number(row["regulated_bus"])
+            if row.element and is_swing and not math.isnan(row["regulated_bus"]):
                 job.note("a unit at the new swing bus is written as holding its present voltage")
                 job.draft.set(record, {"VS": job.buses[row["bus"]]["vm"]})
             if remote or named != job.number(row["bus"]):
@@ -158,15 +155,16 @@ class Plants:
             return False
         if self.types[row["bus"]] == PQ:
             return False
-        if row.element is None or bus.element is None or bus.element.values["BUS_TYPE"] == PQ:
+        regulated = row.element and bus.element and bus.element.values["BUS_TYPE"] != PQ
+        if not (regulated or bus["q_limited"]):
             return True
         if self._is_solved[bus.index]:
             voltage = float(self.job.network.bus.vm[self._regulated[row.index]])
             if abs(row["vg"] - voltage) > _SOLVED_TO:
                 self.job.note("a unit that holds no voltage is written as holding its present one")
             self.job.draft.set(record, {"VS": voltage})
-        # A plant that the file had at a limit is read so again, or else regulates as in PSS/E.
-        return row["bus"] in self._retyped and not self._is_solved[bus.index]
+        # A plant at a limit is read so again, or else regulates as it would in PSS/E.
+        return not (bus["q_limited"] or self._is_solved[bus.index])
 
     def _write_reactive_power(self, row: Row, record: Record) -> None:
         is_edited = row.take("qmin", "qmax", "q_fixed", "q_ratio", "q_ratio_max")
@@ -181,6 +179,8 @@ class Plants:
             values |= {"QT": qg, "QB": qg, "WMOD": mode * (mode == WITHIN_LIMITS)}
         elif not is_edited:
             values = self._solved_output(row, record, values) if has_moved else {}
+            if not (keeps_ratio or math.isnan(ratio)) and self._running[row.index]:
+                self.job.note("a unit of WMOD 3 will be read with the MVAr of its power factor")
         elif keeps_ratio:
             values |= {"QT": qg, "QB": qg, "WMOD": AT_POWER_FACTOR, "WPF": power_factor(1, ratio)}
         elif not math.isnan(row["q_ratio_max"]):
@@ -210,6 +210,6 @@ class Plants:
 
 def power_factor(active: float, reactive: float) -> float:
     """As PSS/E gives it: negative where the two powers differ in sign."""
-    return (
-        math.copysign(active / math.hypot(active, reactive), active * reactive) if reactive else 1.0
-    )
+    if not reactive:
+        return 1.0
+    return math.copysign(active / math.hypot(active, reactive), active * reactive)

@@ -24,7 +24,8 @@ from eciopf.models.formulation.spec import Spec
 
 def offer_components(block: BlockData) -> None:
     """From now on, the block declares its formulation's components on demand."""
-    block.__class__ = _with_offers(type(block))
+    base: type = type(block)
+    block.__class__ = _with_offers(base)
 
 
 def offer_in_released_pickle(spec: Spec) -> None:
@@ -35,10 +36,9 @@ def offer_in_released_pickle(spec: Spec) -> None:
                 return offer_components(block)
 
 
-def new_block(base: type[BlockData]) -> BlockData:
+def new_block(base: type) -> BlockData:
     """Pickles name this function, since they cannot name a class that is made at run time."""
-    cls = _with_offers(base)
-    return cls.__new__(cls)
+    return object.__new__(_with_offers(base))
 
 
 def _maker(block: OpfBlock, name: str) -> Callable[[OpfBlock], Component] | None:
@@ -49,13 +49,14 @@ def _maker(block: OpfBlock, name: str) -> Callable[[OpfBlock], Component] | None
 
 
 @cache
-def _with_offers(base: type[BlockData]) -> type[BlockData]:
-    if getattr(base.__getattr__, "__module__", None) == __name__:
+def _with_offers(base: type) -> type:
+    if base.__module__ == __name__:
         return base
+    pyomos_own = getattr(base, "__getattr__")  # noqa: B009
 
     def get_attribute(block: OpfBlock, name: str) -> object:
         if (make := _maker(block, name)) is None:
-            return base.__getattr__(block, name)
+            return pyomos_own(block, name)
         component = make(block)
         if not isinstance(component, DefinedVariable):  # an Expression alone changes no problem
             block.add_component(name, component)

@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _MOST_TICKS, _MOST_UNITS = 8, 9
-_LIMIT = {"color": "tab:red", "linewidth": 0.8, "drawstyle": "steps-mid"}
+_LIMIT = "tab:red"
 
 
 @contextmanager
@@ -34,7 +34,7 @@ def _panels(title: str, count: int) -> Iterator[tuple[Figure, list[Axes]]]:
 
 def _label(axes: Axes, quantity: str, element: str, names: Sequence[object]) -> None:
     """Elements stand at their places, since their numbers may have wide gaps."""
-    places = np.arange(0, len(names), max(-(-len(names) // _MOST_TICKS), 1))
+    places = np.arange(0, len(names), max(-(-len(names) // _MOST_TICKS), 1)).tolist()
     axes.set_xticks(places, [str(names[k]) for k in places])
     axes.set(xlabel=element, ylabel=quantity)
     axes.grid(axis="y", alpha=0.3)
@@ -58,14 +58,19 @@ def plot_state(
         voltages, dispatch, loadings, *others = panels
         voltages.plot(bus["vm"], ".")
         for limit in voltage_limits(network):
-            voltages.plot(np.where(np.abs(limit - 1) < 0.5, limit, np.nan), **_LIMIT)
+            voltages.plot(
+                np.where(np.abs(limit - 1) < 0.5, limit, np.nan),
+                _LIMIT,
+                linewidth=0.8,
+                drawstyle="steps-mid",
+            )
         _label(voltages, "voltage (p.u.)", "bus", bus["id"].tolist())
         _bars(dispatch, gen["pg"])
         is_shown = (network.gen.status > 0) & (network.gen.pmax < 10 * np.abs(gen["pg"]).sum())
-        dispatch.plot(np.where(is_shown, network.gen.pmax, np.nan), "_", color=_LIMIT["color"])
+        dispatch.plot(np.where(is_shown, network.gen.pmax, np.nan), "_", color=_LIMIT)
         _label(dispatch, "output (MW)", "generator", gen["index"].tolist())
         _bars(loadings, 100 * branch["loading"])
-        loadings.axhline(100, **_LIMIT)
+        loadings.axhline(100, color=_LIMIT, linewidth=0.8)
         _label(loadings, "loading (%)", "branch", branch["index"].tolist())
         if price_unit:
             others[0].plot(bus["lmp_p"], ".")

@@ -89,6 +89,10 @@ def sensitivity(model: BlockData, of: Quantities, wrt: Quantities) -> Floats:
                 f"{8e-9 * len(rows) * len(columns):.1f} GB of memory: ask for fewer members at a "
                 "time, or for the derivatives of one expression that sums them"
             )
+        for variable in record.variables:
+            if not (variable.fixed or variable.is_continuous()):
+                variable.fix()
+                undo.callback(variable.unfix)
         held = [c.variable for block in opf_blocks(solved) for c in stepped_controls(block)]
         outputs, inputs = ([entry.item for entry in entries] for entries in (rows, columns))
         answer, doubts = differentiate(solved, record.loader.by_id(), outputs, inputs, held)

@@ -9,6 +9,7 @@ import numpy as np
 from pyomo.common.collections import ComponentMap
 from pyomo.contrib.solver.common import solution_loader
 from pyomo.core import Constraint, Suffix, Var
+from pyomo.core.base.block import BlockData
 from pyomo.core.base.component import ComponentData
 from pyomo.core.base.constraint import ConstraintData
 from pyomo.core.base.var import VarData
@@ -91,9 +92,9 @@ class ResultLoader(_SolutionLoader):
     def load_import_suffixes(self) -> None:
         """Fill ``dual``, ``rc``, ``ipopt_zL_out`` and ``ipopt_zU_out``, wherever they are."""
         multipliers = self.multipliers()
-        solved = block = self._model()
-        if solved is None:
+        if (solved := self._model()) is None:
             return
+        block: BlockData = solved
         self.has_filled_suffixes = True
         suffixes = [(suffix, True) for suffix in solved.component_objects(Suffix, active=True)]
         while (block := block.parent_block()) is not None:

@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from eciopf.solvers.arrays import Floats, Ints, Mask, join, largest
+from eciopf.solvers.arrays import Floats, Ints, Mask, join, largest, sum_into
 from eciopf.solvers.autodiff.nlp import CompiledNLP
 from eciopf.solvers.result import Result
 from eciopf.solvers.sensitivity.conditions import UNDETERMINED, Conditions, KktMatrix, NotRefined
@@ -46,7 +46,7 @@ class _Sides(NamedTuple):
 
     def move(self, conditions: Conditions, step: Floats, multipliers: Floats) -> None:
         weights = multipliers * conditions.row_scales[self.rows] / conditions.objective_scale
-        by_row = np.bincount(self.rows, weights, len(conditions.values))
+        by_row = sum_into(self.rows, weights, len(conditions.values))
         conditions.move_to(conditions.x + conditions.unscaled(step), by_row)
 
 
@@ -172,7 +172,7 @@ def _made_exact(
         offsets = sides.offsets(conditions)
         binds = (binds | (sides.signs * offsets > _EXACT)) & ~freed
         error = np.append(conditions.dual_error(), offsets * binds)
-        matrix.factor(1.0 * ~binds, binds)
+        matrix.factor(np.where(binds, 0.0, 1.0), binds)
         if (size := largest(error) / max(1.0, largest(y))) <= _EXACT:
             break
         step = matrix.shifted_solve(-error)

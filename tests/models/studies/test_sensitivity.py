@@ -226,3 +226,31 @@ def test_what_cannot_be_differentiated_is_refused_and_the_model_is_left_alone():
     with warnings.catch_warnings(action="error"):
         assert sensitivity(m, m.vm, "price").shape == (9, 3)
     assert read_solution(m).optimal
+
+
+@pytest.mark.parametrize("formulation", ["dc", "dc-pglib", "soc"])
+def test_the_other_formulations(formulation):
+    network = load_case("case9")
+    network.branch.rate_a[0] = 70
+    m = build_opf(network, formulation=formulation)
+
+    def read(m):
+        return [*values(*m.pg.values())(m), *read_solution(m).bus["lmp_p"]]
+
+    expected = central(m, read, [m.pd[5]], 1e-3)
+    assert_close(sensitivity(m, [m.pg, "lmp_p"], m.pd[5]), expected)
+    found = read_solution(m).branch
+    worth = -found["mu_sf"] - found["mu_st"]
+    assert sensitivity(m, m.cost, "rate_a")[0] == pytest.approx(worth, abs=1e-3) and worth[0] < -1
+
+
+def test_integer_variables_stay_where_another_solver_put_them():
+    pytest.importorskip("highspy")
+    m = build_opf("case9", formulation="dc")
+    m.on = pyo.Var(domain=pyo.Binary)
+    m.runs = pyo.Constraint(expr=m.pg[2] <= 2 * m.on)
+    m.objective.set_value(100 * m.pg[1] + 50 * m.pg[2] + 200 * m.pg[3] + 10 * m.on)
+    assert solve_opf(m, "highs").optimal
+    # Unit 2 runs at its limit, so unit 1 takes one more MW.
+    assert sensitivity(m, [m.pg, m.on], m.pd[5])[:, 0] == pytest.approx([1, 0, 0, 0], abs=1e-9)
+    assert not m.on.fixed

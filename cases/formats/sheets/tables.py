@@ -154,7 +154,8 @@ class SheetTable:
         width = max(len(row.cells) for row in self.sheet.rows)
         names = self.inputs + (self.results if width >= len(self.inputs + self.results) else [])
         stem = "COST" if self.name in COST_TABLES else "EXTRA"
-        return Row(first.line, (names + [f"{stem}{k + 1}" for k in range(width)])[:width])
+        headings: list[Cell] = [*names, *(f"{stem}{k + 1}" for k in range(width))]
+        return Row(first.line, headings[:width])
 
     def _is_data(self, row: Row[Cell], header: Row[Cell]) -> bool:
         """A repeated header is no data, and neither is a remark: one cell, with no digit first."""

@@ -62,7 +62,9 @@ def _merit_order_dispatches(network: Network, scenarios: list[Scenario]) -> Floa
 def _marginal_costs(network: Network, rows: Ints, least: Floats, most: Floats) -> Floats:
     """At each unit's least output over that at its most, as of a parabola through three points."""
     slopes = np.zeros((2, len(rows)))
-    for k in np.flatnonzero(most > least) if network.gencost is not None else ():
+    if network.gencost is None:
+        return slopes
+    for k in np.flatnonzero(most > least):
         powers = np.linspace(least[k], most[k], 3)
         costs = [evaluate(network.gencost, rows[k], power) for power in powers]
         slopes[:, k] = np.gradient(costs, powers, edge_order=2)[[0, 2]]

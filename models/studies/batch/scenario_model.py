@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterator
 from dataclasses import replace
 
 import numpy as np
 from pyomo.core import Block, Constraint, Param, Var
-from pyomo.core.base.component import Component
+from pyomo.core.base.component import Component, ComponentData
 from pyomo.core.base.constraint import ConstraintData
 from pyomo.core.base.var import VarData
 
@@ -125,18 +125,20 @@ def _added_members(
 ) -> tuple[list[VarData], list[ConstraintData]]:
     known = set(map(id, ours))
     on_demand = {*formulation_of(model.spec).on_demand, *model.spec.declared}
-    members: dict[type, list] = {Var: [], Constraint: []}
-    for name, component in model.component_map((Var, Constraint, Block)).items():
-        if id(component) in known or name in on_demand:
-            continue
-        for kind, found in members.items():
-            if component.ctype is Block:
-                found += (
-                    m for block in component.values() for m in block.component_data_objects(kind)
-                )
-            elif component.ctype is kind:
-                found += component.values()
-    return members[Var], members[Constraint]
+    added = [
+        component
+        for name, component in model.component_map().items()
+        if id(component) not in known and name not in on_demand
+    ]
+
+    def members(kind: type) -> Iterator[ComponentData]:
+        for component in added:
+            if component.ctype is kind:
+                yield from component.values()
+            for block in component.values() if component.ctype is Block else ():
+                yield from block.component_data_objects(kind)
+
+    return list(members(Var)), list(members(Constraint))
 
 
 class Structures:
@@ -154,7 +156,8 @@ class Structures:
             changes=replace(changes, price=None, cost_factor=None)
         ).applied_to(self._network)
         bus, unsupplied = network.bus, self._unsupplied_islands(scenario, network)
-        fixed = [np.unique(unsupplied[(unsupplied >= 0) & scenario.loads[:2].any(axis=0)])]
+        live = np.unique(unsupplied[(unsupplied >= 0) & scenario.loads[:2].any(axis=0)])
+        fixed: list[Floats] = [live.astype(float)]
         for column, generation in FIXED_GENERATION.items() if len(scenario.loads) > 2 else ():
             fixed += [*zip_shares(bus, column), *fixed_generation_parts(bus, column)]
             fixed += [bus.optional(generation)] * self._can_shed

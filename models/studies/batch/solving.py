@@ -10,6 +10,7 @@ from pyomo.core.base.component import ComponentData
 
 from eciopf.cases.network import Floats
 from eciopf.cases.network.admittance import tap_ratios
+from eciopf.cases.network.topology import Mask
 from eciopf.models.diagnosis.proofs import prove_infeasible
 from eciopf.models.formulation.block import OpfModel
 from eciopf.models.results.examination import VERIFICATION_TOLERANCE
@@ -82,7 +83,7 @@ class _Optima:
         doubtful = reading.doubtful or reading
         marked = doubtful.tables | self._duals(doubtful)
 
-        def column(table: str, name: str) -> Floats:
+        def column(table: str, name: str) -> Floats | Mask:
             if not table.startswith(DOUBTFUL):
                 return tables[table][name]
             table = table.removeprefix(DOUBTFUL)

@@ -6,8 +6,6 @@ import time
 from collections.abc import Hashable, Sequence
 from dataclasses import replace
 
-import numpy as np
-
 from eciopf.cases import CaseError
 from eciopf.models.studies.batch.outages import cut_off
 from eciopf.models.studies.batch.outcome import ERROR, SPLITS_NETWORK, Outcome, Plan
@@ -51,11 +49,10 @@ class Worker:
         if structure not in self._compiled:
             self._compiled.clear()
             # From the case's own loads and limits, the cold start is the same on every worker.
-            changes, kept = scenario.changes, np.full(len(job.network.gen), np.nan)
-            limits = {n: kept for n in ("pmin", "pmax") if getattr(changes, n) is not None}
-            plain = Scenario(
-                scenario.position, loads_of(job.network.bus), replace(changes, **limits)
-            )
+            changes = scenario.changes
+            if changes.pmin is not None or changes.pmax is not None:
+                changes = replace(changes, pmin=None, pmax=job.network.gen.pmax)
+            plain = Scenario(scenario.position, loads_of(job.network.bus), changes)
             source = plain if self._structures.key(plain) == structure else scenario
             built = ScenarioModel(job, self._customize, source, reusable=True)
             self._compiled[structure] = CompiledCase(self._plan, built)

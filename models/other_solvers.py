@@ -26,7 +26,7 @@ from pyomo.core.base.constraint import ConstraintData
 from pyomo.core.base.var import VarData
 
 from eciopf.models.formulation.objectives import active_objective
-from eciopf.models.results.examination import VERIFICATION_TOLERANCE
+from eciopf.models.verification import VERIFICATION_TOLERANCE
 from eciopf.solvers import ModelError, OptionError, Result, Status
 from eciopf.solvers.arrays import Floats
 from eciopf.solvers.autodiff.changes import SolvedProblem
@@ -57,6 +57,7 @@ _ENDINGS = {
     Status.INTERRUPTED: ("interrupted", "userInterrupt"),
 }
 _FRACTIONAL = 1e-4
+_QP_ITERATIONS = 50  # for each variable and each constraint
 # What each solver calls its relative gap, by a part of the solver's name.
 _GAP_OPTIONS = {
     "highs": "mip_rel_gap",
@@ -134,6 +135,9 @@ class OtherSolver:
         integers = [v for v in model.component_data_objects(Var) if not v.is_continuous()]
         with _continuous(model, integers):
             nlp = CompiledNLP(model)
+        if "highs" in self.name:  # its method for quadratic costs can cycle without end
+            size = nlp.n_primals() + nlp.n_constraints()
+            options = {"qp_iteration_limit": _QP_ITERATIONS * size} | options
         run, statistics = partial(self._run, model, options, tee), {}
         if all(variable.fixed for variable in integers):
             with _held(integers):

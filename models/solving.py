@@ -12,7 +12,7 @@ from pyomo.core.base.block import BlockData
 
 from eciopf.cases import CaseError
 from eciopf.cases.loading import CaseLike
-from eciopf.models.diagnosis.findings import Diagnosis, make_diagnosis
+from eciopf.models.diagnosis.findings import Diagnosis, make_diagnosis, opf_blocks
 from eciopf.models.diagnosis.proofs import prove_infeasible
 from eciopf.models.diagnosis.starts import Point, Starts
 from eciopf.models.formulation.block import Customize, OpfModel
@@ -36,12 +36,14 @@ from eciopf.models.stepped import round_to_steps
 from eciopf.solvers import Status
 from eciopf.solvers.options import Options
 from eciopf.solvers.plugins.last_solve import SolveRecord, keep_record, last_solve
+from eciopf.solvers.plugins.solvers import PcipaSolver
 
 # These say when the user's own solve is to stop, and may be why it failed.
 _STOPPING_OPTIONS = ("tol", "max_iter", "stopping")
 _FAILURES = (Status.INFEASIBLE, Status.NUMERICAL_FAILURE, Status.ITERATION_LIMIT)
 # A restart can cost as much as the solve that failed, so there are few.
 _MOST_RESTARTS = 2
+_SHARPER = {"tol": 1e-9, "max_iter": 10, "warm_start": True}
 _GAVE_UP = "the solver gave up"
 
 
@@ -223,8 +225,33 @@ class _Solve:
 
     def _try(self, options: Mapping[str, object], is_quiet: bool = False) -> Status:
         self._plugin.solve(self._model, solver_options=options, tee=not is_quiet and self._tee)
-        self._tries.append(cast(SolveRecord, last_solve(self._model)))
-        return self._tries[-1].result.status
+        record = cast(SolveRecord, last_solve(self._model))
+        if record.result.status is Status.OPTIMAL and self._needs_sharper_prices():
+            record = self._sharpened(record, options)
+        self._tries.append(record)
+        return record.result.status
+
+    def _needs_sharper_prices(self) -> bool:
+        """A DC model is close to a linear program, whose duals settle later than its objective."""
+        blocks = opf_blocks(self._model)
+        return (
+            isinstance(self._plugin, PcipaSolver)
+            and not self._options.keys() & _STOPPING_OPTIONS
+            and bool(blocks)
+            and not any(formulation_of(block.spec).has_voltages for block in blocks)
+        )
+
+    def _sharpened(self, first: SolveRecord, options: Mapping[str, object]) -> SolveRecord:
+        """A few more iterations from an optimum, which stands if they do not converge."""
+        more = self._deadline.limit({**options, **_SHARPER})
+        self._plugin.solve(self._model, solver_options=more, tee=self._tee)
+        second = cast(SolveRecord, last_solve(self._model))
+        kept = second if second.result.status is Status.OPTIMAL else first
+        kept.loader.load_solution()
+        iterations = first.result.iterations + second.result.iterations
+        result = replace(kept.result, iterations=iterations, history=first.result.history)
+        spent = {phase: first.seconds[phase] + second.seconds[phase] for phase in first.seconds}
+        return replace(kept, result=result, seconds=spent)
 
     def _restart(self, starts: Starts, points: Iterable[Point]) -> None:
         """Solve from one point after another, for as long as the solver fails."""

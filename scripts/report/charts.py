@@ -15,7 +15,7 @@ from eciopf.cases.network.limits import voltage_limits
 from eciopf.cases.network.topology import Topology
 from eciopf.models import Solution
 
-_WIDTH, _HEIGHT = 1100, 260
+_WIDTH, _NARROW_WIDTH, _HEIGHT = 1100, 380, 260
 _LEFT, _TOP, _PLOT_WIDTH, _PLOT_HEIGHT = 70, 12, 1015, 205
 _MOST_LABELS = 30
 _LONGEST_LABEL = 20
@@ -79,37 +79,60 @@ class Chart:
         hover: str = "",
         tips: Sequence[str] = (),
         log: bool = False,
+        for_phones: bool = False,
     ) -> str:
         """The chart and its legend, with the titles ``across`` and ``up`` on its axes.
 
         Pointing at a slot shows its text in ``tips``, or else its row of the element table that
-        ``hover`` names. With ``log``, the levels are exponents of ten.
+        ``hover`` names. With ``log``, the levels are exponents of ten. ``for_phones`` adds a
+        narrow copy, and the page's style must show only one of "broad" and "narrow".
         """
-        names = [_shortened(str(name)) for name in slots]
-        across, up, axes = escape(across), escape(up), []
-        for tick in self._ticks(1.0 if log else 0.0):
-            y, label = self.y(tick), f"1e{tick:.0f}" if log else f"{tick:g}"
-            axes.append(f'<path class="grid" d="M{_LEFT} {y:.1f}h{_PLOT_WIDTH}"/>')
-            axes.append(f'<text class="level" x="{_LEFT - 6}" y="{y + 4:.1f}">{label}</text>')
-        digits = max(map(len, names), default=1) or 1
-        every = math.ceil(len(names) / min(_MOST_LABELS, 90 // digits)) or 1
-        axes += (
-            f'<text x="{x:.1f}" y="{_TOP + _PLOT_HEIGHT + 17}">{escape(name)}</text>'
-            for x, name in zip(self.x[::every], names[::every], strict=True)
-        )
-        axes.append(f'<text x="{_LEFT + _PLOT_WIDTH / 2}" y="{_HEIGHT - 5}">{across}</text>')
-        axes.append(f'<text transform="translate(14 {_TOP + _PLOT_HEIGHT / 2})rotate(-90)">')
-        axes.append(f"{up}</text>")
+        names, marks = [_shortened(str(name)) for name in slots], "".join(self._marks)
         area = f'x="{_LEFT}" y="{_TOP}" width="{_PLOT_WIDTH}" height="{_PLOT_HEIGHT}"'
         if hover:
-            self._marks.append(f'<rect class="hover" data-table="{hover}" {area}/>')
+            marks += f'<rect class="hover" data-table="{hover}" {area}/>'
         elif tips:
-            words = escape(json.dumps(list(tips)))
-            self._marks.append(f'<rect class="hover" data-tips="{words}" {area}/>')
+            marks += f'<rect class="hover" data-tips="{escape(json.dumps(list(tips)))}" {area}/>'
+        titles = escape(across), escape(up)
+        html = self._svg("broad", _WIDTH, names, marks, titles, log)
+        if for_phones:
+            html += self._svg("narrow", _NARROW_WIDTH, names, marks, titles, log)
+        return f'{html}<p class="legend">{"".join(self._legend)}</p>'
+
+    def _svg(
+        self,
+        kind: str,
+        width: int,
+        names: list[str],
+        marks: str,
+        titles: tuple[str, str],
+        log: bool,
+    ) -> str:
+        """The marks are squeezed to the width, and the text keeps its size."""
+        (across, up), axes = titles, []
+        plot_width = _PLOT_WIDTH - _WIDTH + width
+        squeeze = plot_width / _PLOT_WIDTH
+        for tick in self._ticks(1.0 if log else 0.0):
+            y, label = self.y(tick), f"1e{tick:.0f}" if log else f"{tick:g}"
+            axes.append(f'<path class="grid" d="M{_LEFT} {y:.1f}h{plot_width}"/>')
+            axes.append(f'<text class="level" x="{_LEFT - 6}" y="{y + 4:.1f}">{label}</text>')
+        digits = max(map(len, names), default=1) or 1
+        every = math.ceil(len(names) / (squeeze * min(_MOST_LABELS, 90 // digits))) or 1
+        axes += (
+            f'<text x="{x:.1f}" y="{_TOP + _PLOT_HEIGHT + 17}">{escape(name)}</text>'
+            for x, name in zip(
+                _LEFT + squeeze * (self.x - _LEFT)[::every], names[::every], strict=True
+            )
+        )
+        axes.append(f'<text x="{_LEFT + plot_width / 2}" y="{_HEIGHT - 5}">{across}</text>')
+        axes.append(f'<text transform="translate(14 {_TOP + _PLOT_HEIGHT / 2})rotate(-90)">')
+        axes.append(f"{up}</text>")
+        if squeeze != 1:
+            matrix = f"{squeeze:.4f} 0 0 1 {_LEFT * (1 - squeeze):.1f} 0"
+            marks = f'<g transform="matrix({matrix})">{marks}</g>'
         return (
-            f'<svg viewBox="0 0 {_WIDTH} {_HEIGHT}" role="img" aria-label="{up} by {across}">'
-            f"{''.join(axes + self._marks)}</svg>"
-            f'<p class="legend">{"".join(self._legend)}</p>'
+            f'<svg class="{kind}" viewBox="0 0 {width} {_HEIGHT}" role="img" '
+            f'aria-label="{up} by {across}">{"".join(axes)}{marks}</svg>'
         )
 
 

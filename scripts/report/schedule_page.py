@@ -9,14 +9,14 @@ import numpy as np
 
 from eciopf.cases.network import Floats
 from eciopf.cases.network.labels import element_name
-from eciopf.cases.network.topology import in_service
 from eciopf.models.diagnosis.findings import some
 from eciopf.models.results.binding import BindingLimit
 from eciopf.models.results.summary import Section, dual_unit
 from eciopf.models.studies.schedule import summary
 from eciopf.models.studies.schedule.result import Schedule
 from eciopf.scripts.report.charts import Chart
-from eciopf.scripts.report.shell import facts, html_page, notes, table
+from eciopf.scripts.report.schedule_grids import grid_frame, grids, status_chart, status_of
+from eciopf.scripts.report.shell import asset, facts, html_page, notes, table
 from eciopf.scripts.report.solution_page import convergence, diagnosis, kind_of
 
 # The style sheet has this many colours for series. Further series are drawn as one, in grey.
@@ -27,13 +27,14 @@ def schedule_page(schedule: Schedule) -> str:
     """The whole page. That of a failed solve shows the cause and the load, but no plan."""
     s, first = schedule, schedule.periods[0].solution
     sections = {
-        "Summary": facts(summary.headlines(s)),
+        "Summary": f"<style>{asset('schedule.css')}</style>" + facts(summary.headlines(s)),
         "Diagnosis": diagnosis(s.diagnosis, summary.remedy_sections(s)),
         "Warnings": notes(s.warnings),
     }
     if s.optimal:
         sections |= {
-            "Dispatch": _dispatch(s),
+            "Running units": status_chart(s),
+            "Dispatch": _dispatch(s) + grid_frame("output", "Each unit's output (MW)", "generator"),
             "Storage": _storage(s) if s.units else "",
             "Prices": _prices(s),
             "Periods": _table(summary.period_section(s)),
@@ -42,7 +43,9 @@ def schedule_page(schedule: Schedule) -> str:
     else:
         sections["Load and capacity"] = _load_and_capacity(s)
     sections["Convergence"] = convergence(first)
-    return html_page(s.network.name, s.status, s.optimal, sections)
+    names = [str(period.name) for period in s.periods]
+    data = {"periods": names, "grids": grids(s) if s.optimal else {}}
+    return html_page(s.network.name, s.status, s.optimal, sections, ["schedule.js"], data)
 
 
 def _table(section: Section) -> str:
@@ -57,7 +60,9 @@ def _over_time(schedule: Schedule, chart: Chart, unit: str, told: Mapping[str, F
     for t, period in enumerate(schedule.periods):
         amounts = (f"{k}: {round(v[t], digits) + 0:.{digits}f} {unit}" for k, v in told.items())
         tips.append("\n".join([f"Period {period.name} ({period.hours:.4g} h)", *amounts]))
-    return chart.html([period.name for period in schedule.periods], "period", unit, tips=tips)
+    return chart.html(
+        [period.name for period in schedule.periods], "period", unit, tips=tips, for_phones=True
+    )
 
 
 def _largest(
@@ -90,7 +95,8 @@ def _load(schedule: Schedule) -> Floats:
 
 
 def _dispatch(schedule: Schedule) -> str:
-    s, rows = schedule, np.flatnonzero(in_service(schedule.network).gen)
+    s, rows = schedule, np.flatnonzero(status_of(schedule).any(axis=0))
+    rows = np.setdiff1d(rows, [unit.gen - 1 for unit in s.units if unit.gen])
     output, load = s.series("gen", "pg")[:, rows], _load(s)
     names = [element_name(s.network, "gen", row) for row in rows.tolist()]
     series = _largest(names, output, np.abs(output).sum(axis=0), "generators")
@@ -122,6 +128,8 @@ def _storage(schedule: Schedule) -> str:
 
 def _prices(schedule: Schedule) -> str:
     s, (lowest, highest) = schedule, summary.price_range(schedule)
+    if np.isnan(highest).any():
+        return ""
     reference = s.periods[0].solution.price_references[0]
     prices = s.series("bus", "lmp_p")
     energy = prices[:, s.network.bus.id.tolist().index(reference)]
@@ -131,8 +139,9 @@ def _prices(schedule: Schedule) -> str:
     chart.line("plain", f"energy price at bus {reference}", energy)
     told = {"highest": highest, f"energy price at bus {reference}": energy, "lowest": lowest}
     return (
-        f"{_over_time(s, chart, s.price_unit, told)}<h3>The highest price of each period, "
-        f"and its parts</h3>{_dearest_buses(s, prices)}"
+        _over_time(s, chart, s.price_unit, told)
+        + grid_frame("price", f"The price at each bus ({s.price_unit})", "bus")
+        + f"<h3>The highest price of each period, and its parts</h3>{_dearest_buses(s, prices)}"
     )
 
 
@@ -172,9 +181,9 @@ def _binding(schedule: Schedule) -> str:
 
 
 def _load_and_capacity(schedule: Schedule) -> str:
-    is_on, load = in_service(schedule.network).gen, _load(schedule)
-    pmax = np.array([period.solution.network.gen.pmax[is_on] for period in schedule.periods])
-    capacity = pmax.sum(axis=1)
+    load = _load(schedule)
+    pmax = np.array([period.solution.network.gen.pmax for period in schedule.periods])
+    capacity = np.where(status_of(schedule), pmax, 0.0).sum(axis=1)
     chart = Chart(len(load), np.concatenate([load, capacity, [0.0]]))
     chart.bars("range", "Pmax of the generators", 0.0, capacity, 1.01)
     chart.line("total", "load", load)

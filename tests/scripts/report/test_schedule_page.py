@@ -27,7 +27,7 @@ def test_the_charts_tell_dispatch_storage_and_prices_by_period(show, day):
     tip = page.text("#tip")
     assert tip.startswith("Period peak (0.5 h)\nload: 282.00 MW") and "storage: 20.00 MW" in tip
     assert f"generator 3 (bus 3): {peak.gen['pg'][2]:.2f} MW" in tip
-    page.point_at("#storage svg:nth-of-type(2) .hover", 0.1)
+    page.point_at("#storage svg:nth-of-type(3) .hover", 0.1)
     assert page.text("#tip").endswith(f"{day.series('storage', 'energy')[0, 0]:.2f} MWh")
     page.point_at("#prices .hover", 0.9)
     assert f"highest: {peak.bus['lmp_p'].max():.2f} $/MWh" in page.text("#tip")

@@ -282,11 +282,12 @@ class ChangesTable:
                     self.table.complain(f"{heading}: generator {row + 1} is out of service")
         is_on[list(switched)] = True
         priced = self.columns("price")
-        if priced and network.gencost is None:
-            for row in sorted(set(np.flatnonzero(is_on).tolist()) - set(priced))[:1]:
-                self.table.complain(
-                    f"{network.name} has no costs, so generator {row + 1} needs a price too"
-                )
+        count = len(set(np.flatnonzero(is_on).tolist()) - set(priced))
+        if priced and count and network.gencost is None:
+            self.table.warnings.append(
+                f"{self.table.label}: {network.name} has no costs, so the power of the "
+                f"{count} generator{'s' * (count > 1)} without a price is free"
+            )
 
     def _check_values(self, values: Floats, record: Record) -> None:
         """A cell that could not be read is NaN and passes, since it has been reported already."""

@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 import argparse
-from typing import Literal
 
+from eciopf.cases import CaseError
 from eciopf.models import build_schedule, solve_schedule
 from eciopf.models.studies.customize_file import load_functions
+from eciopf.models.studies.schedule.profiles import profile_table
+from eciopf.models.studies.schedule.ramps import IN_MW
 from eciopf.models.studies.schedule.summary import summary
 from eciopf.scripts.arguments import (
     CASE_HELP,
@@ -17,24 +19,40 @@ from eciopf.scripts.arguments import (
     solver_options,
 )
 from eciopf.scripts.exit_codes import NOT_SOLVED, SOLVED
-from eciopf.scripts.output import add_json_argument, check_outputs, messages, show, warn, write_json
+from eciopf.scripts.output import (
+    add_json_argument,
+    add_xlsx_argument,
+    check_outputs,
+    messages,
+    show,
+    warn,
+    write_json,
+)
 from eciopf.solvers.garbage import paused_gc
 
 
-def _ramp(text: str) -> dict[int | Literal["all"], float]:
+def _ramp(text: str) -> dict[int | str, float | str]:
     """The entries for ``ramp=`` that one value of the flag gives."""
-    rows, _, amount = text.strip().rpartition("=")
+    rows, _, amount = (part.strip() for part in text.rpartition("="))
+    keys = [row.strip() for row in (rows or "all").split(",")]
+    return dict.fromkeys(
+        keys, amount if amount == "case" or IN_MW.fullmatch(amount) else _share(amount)
+    )
+
+
+def _share(text: str) -> float:
     try:
-        number = float(amount.removesuffix("%"))
-        keys = [] if rows in ("", "all") else list(map(int, rows.split(",")))
+        number = float(text.removesuffix("%"))
     except ValueError:
-        raise argparse.ArgumentTypeError(f"expected 15%, 0.15 or 2,3=15%, not {text!r}") from None
-    if not amount.endswith("%") and 1 < number < float("inf"):
         raise argparse.ArgumentTypeError(
-            f"it is a share of Pmax per hour: write {number:g}%, or {100 * number:g}% if so meant"
+            f"expected 15%, 0.15, 30MW, case or 2,3=15%, not {text!r}"
+        ) from None
+    if not text.endswith("%") and 1 < number < float("inf"):
+        raise argparse.ArgumentTypeError(
+            f"it is a share of Pmax per hour: write {number:g}%, or {100 * number:g}% or "
+            f"{number:g}MW if so meant"
         )
-    share = number / 100 if amount.endswith("%") else number
-    return dict.fromkeys(keys, share) if keys else {"all": share}
+    return number / 100 if text.endswith("%") else number
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -42,22 +60,48 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--loads",
         metavar="TABLE",
-        required=True,
-        help="CSV or .xlsx, a row a period: period, and any of scale, pd:BUS, qd:BUS, hours and "
-        "pmax:ROW",
+        help="CSV or .xlsx, a row a period: period, and any of hours, scale, area:N, pd:BUS, "
+        "qd:BUS, status:ROW, pmin:ROW, pmax:ROW, price:ROW and reserve",
+    )
+    parser.add_argument(
+        "--profiles",
+        metavar="DAY",
+        help="take the periods from a pandapower net's profiles: a day such as 2016-05-29, "
+        "FIRST/LAST, steps such as 0:96, or all",
     )
     parser.add_argument(
         "--storage",
         metavar="TABLE",
         help="a row a unit: bus, power_mw, energy_mwh, initial_mwh, charge_efficiency, "
-        "discharge_efficiency, and optionally name and reactive_mvar",
+        "discharge_efficiency, and optionally name, min_mwh, final_mwh, self_discharge and "
+        "reactive_mvar",
     )
     parser.add_argument(
         "--ramp",
         type=_ramp,
         action="append",
-        metavar="[ROWS=]SHARE",
-        help="how far a generator may move in an hour, as in 15%% of its Pmax; may be repeated",
+        metavar="[ROWS=]RATE",
+        help="how far a generator may move in an hour: 15%% of its Pmax, 30MW, or 'case' for the "
+        "case's own rates; may be repeated",
+    )
+    commitment = parser.add_argument_group("commitment")
+    commitment.add_argument(
+        "--commitment",
+        metavar="TABLE|all",
+        help="the units that may be switched, a row a unit: gen, and optionally min_up_hours, "
+        "min_down_hours, ramp_mw_per_hour, startup_cost, shutdown_cost and initial_hours",
+    )
+    commitment.add_argument(
+        "--commitment-solver",
+        metavar="NAME",
+        default="highs",
+        help="the Pyomo solver that chooses the units (default: highs)",
+    )
+    commitment.add_argument(
+        "--commitment-gap",
+        metavar="SHARE",
+        type=float,
+        help="the relative gap at which that solver stops (default: 0.003)",
     )
     output = parser.add_argument_group("output")
     output.add_argument("-v", "--log", action="store_true", help="show the iteration log")
@@ -65,6 +109,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--tables", action="store_true", help="print outputs, storage and prices by period"
     )
     add_json_argument(output)
+    add_xlsx_argument(output)
     output.add_argument("--report", metavar="FILE.html", help="write a page to look at")
     output.add_argument(
         "--no-diagnosis", action="store_true", help="do not look for the cause of a failure"
@@ -78,31 +123,40 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    inputs = [arguments.case, arguments.loads, arguments.storage]
-    check_outputs(arguments, inputs, "json", "report")
+    check_outputs(arguments, [arguments.case], "json", "xlsx", "report")
+    day = arguments.profiles
+    if arguments.loads is None and day is None:
+        raise CaseError("give the periods by --loads TABLE, or for a pandapower net --profiles DAY")
     with messages(arguments), paused_gc():
         changes = load_functions(arguments.changes, "customize", "customize_schedule")
         model = build_schedule(
             case_of(arguments),
             arguments.loads,
             arguments.storage,
-            {row: share for one in arguments.ramp or () for row, share in one.items()},
-            customize=changes.get("customize"),
+            {row: rate for one in arguments.ramp or () for row, rate in one.items()},
+            profiles=None if day is None else profile_table(arguments.case, day),
+            commitment=arguments.commitment,
+            **changes,
             **model_arguments(arguments),
         )
-        if "customize_schedule" in changes:
-            changes["customize_schedule"](model)
         schedule = solve_schedule(
             model,
             solver=arguments.solver,
             options=solver_options(arguments),
             tee=arguments.log,
             diagnose=not arguments.no_diagnosis,
+            commitment_solver=arguments.commitment_solver,
+            commitment_gap=arguments.commitment_gap,
+            progress=True,
         )
         warn(schedule.warnings)
         show(summary(schedule, full=arguments.tables))
         document = None if arguments.json is None else schedule.to_dict()
     write_json(document, arguments.json)
+    if arguments.xlsx is not None:
+        from eciopf.scripts.workbook import write_workbook
+
+        write_workbook(schedule, arguments.xlsx)
     if arguments.report is not None:
         from eciopf.scripts.report import write_report
 

@@ -18,12 +18,14 @@ from pyomo.core.expr.visitor import replace_expressions
 from eciopf.cases.network import Floats
 from eciopf.cases.network.labels import element_name
 from eciopf.cases.network.limits import voltage_limits
-from eciopf.models.diagnosis.findings import Diagnosis, Finding, make_diagnosis, some
+from eciopf.models.diagnosis.findings import Finding, make_diagnosis, some
 from eciopf.models.formulation.block import OpfBlock
 from eciopf.models.results.wording import quantity
+from eciopf.models.solving import Verdict
 from eciopf.models.studies.schedule.dispatch import reserve_units
 from eciopf.models.studies.schedule.horizon import ScheduleModel
 from eciopf.models.studies.schedule.periods import Period
+from eciopf.solvers import Status
 
 # Losses can take up a surplus, but no plan burns more than this share of the units' Pmin and
 # this share of their Pmax together. Grids lose 1% to 5% of their load.
@@ -59,7 +61,7 @@ def find_conflicts(model: ScheduleModel) -> list[Conflict]:
     return sorted(alike, key=lambda conflict: conflict is not first)
 
 
-def as_diagnosis(model: ScheduleModel, conflicts: list[Conflict]) -> Diagnosis:
+def as_verdict(model: ScheduleModel, conflicts: list[Conflict]) -> Verdict:
     first, *others = conflicts
     kind, what = _FINDINGS[first.cause]
     summary = f"infeasible: in period {first.period.name} {first.sentence}"
@@ -75,7 +77,10 @@ def as_diagnosis(model: ScheduleModel, conflicts: list[Conflict]) -> Diagnosis:
         Finding(kind, "period", c.period.name, what, c.amount, c.unit).inside(block)
         for c, block in ((c, model.period[c.period.name]) for c in conflicts)
     )
-    return make_diagnosis(first.cause, summary, items, first.cause != "minimum_generation")
+    is_certain = first.is_decisive and first.cause != "minimum_generation"
+    return Verdict(
+        Status.INFEASIBLE, summary, make_diagnosis(first.cause, summary, items, is_certain)
+    )
 
 
 def _range(variable: VarData) -> tuple[float, float]:

@@ -189,10 +189,10 @@ def complete(
     _declare_weighted_objective(model, switching)
     if customize_schedule is not None:
         customize_schedule(model)
-    _keep_idle_units_off(model)
+    keep_idle_units_off(model)
 
 
-def _keep_idle_units_off(model: ScheduleModel) -> None:
+def keep_idle_units_off(model: ScheduleModel) -> None:
     """A bound that the user has set for all periods is meant for a unit that runs."""
     for period, block in zip(model.horizon.periods, model.period.values(), strict=True):
         idle = np.flatnonzero(block.spec.topo.gen_on & ~period.available) + 1

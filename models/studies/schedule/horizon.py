@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
 import numpy as np
 from pyomo.core import ConcreteModel
@@ -16,6 +16,13 @@ from eciopf.models.formulation.block import Term
 from eciopf.models.studies.schedule.periods import Period
 from eciopf.models.studies.schedule.storage import StorageUnit
 from eciopf.models.studies.schedule.switching import SwitchableUnit
+
+
+class AsBuilt(NamedTuple):
+    """The size of each constraint by its name, and the ranges of the dispatched variables."""
+
+    sizes: dict[str, int]
+    ranges: list[tuple[float | None, float | None]]
 
 
 @dataclass(eq=False)
@@ -36,7 +43,7 @@ class Horizon:
     switchable: Sequence[SwitchableUnit] = ()
     # In the first stage of a commitment: the arguments for the second, and what was declared.
     second_stage: Mapping[str, Any] | None = None
-    declared: frozenset[str] = frozenset()
+    as_built: AsBuilt | None = None
 
     def available(self) -> Mask:
         """Which generators are in service, by period and row."""

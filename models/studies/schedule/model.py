@@ -4,32 +4,41 @@ from __future__ import annotations
 
 import time
 from collections.abc import Callable
-from typing import Any, TypeVar
-
-import numpy as np
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any, TypeVar
 
 from eciopf.cases import CaseError, Network, load_case
+from eciopf.cases.formats.pandapower.entry import is_net
 from eciopf.cases.formats.tabular import TableLike
 from eciopf.cases.loading import CaseLike
 from eciopf.models.formulation.block import Customize, OpfModel, Term
 from eciopf.models.formulation.controls import Controls
+from eciopf.models.formulation.forms import formulation_of
+from eciopf.models.opf import declare_opf
+from eciopf.models.studies.schedule.commitment.first_stage import first_stage_model
 from eciopf.models.studies.schedule.dispatch import dispatch_model
-from eciopf.models.studies.schedule.first_stage import first_stage_model
 from eciopf.models.studies.schedule.horizon import CustomizeSchedule, Horizon, ScheduleModel
-from eciopf.models.studies.schedule.periods import read_periods
+from eciopf.models.studies.schedule.periods import read_all_periods
+from eciopf.models.studies.schedule.profiles import profile_table
 from eciopf.models.studies.schedule.ramps import Ramp, read_ramps
 from eciopf.models.studies.schedule.storage import read_storage, storage_of_case
 from eciopf.models.studies.schedule.switching import read_switchable
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
+    from eciopf.cases.formats.pandapower.profiles import When
 
 _Read = TypeVar("_Read")
 
 
 def build_schedule(
     case: CaseLike,
-    loads: TableLike,
+    loads: TableLike | None = None,
     storage: TableLike | None = None,
     ramp: Ramp | None = None,
     *,
+    profiles: When | DataFrame | None = None,
     commitment: TableLike | None = None,
     objective: str | Callable[[OpfModel], Term] = "cost",
     controls: Controls | None = None,
@@ -49,6 +58,9 @@ def build_schedule(
         ramp: How far a generator may move in an hour: a share of its Pmax such as 0.15, a rate
             such as "30 MW", or "case" for the case's own. A dictionary gives it by generator,
             with "all" for the rest.
+        profiles: The day or the steps for which a pandapower net's own profiles give the periods,
+            as for ``profile_table``, or that function's table. ``loads`` may then add prices, a
+            reserve and the like. A net without ``loads`` takes all of its profiles.
         commitment: A table of the generators that may be switched on and off, or "all".
         objective: Each period's objective, as for ``build_opf``. The model's objective is their
             sum, weighted by the periods' hours.
@@ -65,9 +77,20 @@ def build_schedule(
 
     Raises:
         CaseError: If the case, a table or an argument is not valid.
+        TypeError: If there are neither loads nor profiles.
     """
     began = time.perf_counter()
-    horizon = _read_horizon(load_case(case, purpose="opf"), loads, storage, ramp, commitment)
+    if loads is None and profiles is None:
+        if not is_net(case):
+            raise TypeError("a schedule needs loads=, a table with a row for each period")
+        profiles = "all"
+    network = load_case(case, purpose="opf")
+    if profiles is not None and not hasattr(profiles, "columns"):
+        profiles = profile_table(case, profiles)
+    periods, warnings = read_all_periods(network, profiles, loads)
+    horizon = _read_horizon(
+        Horizon(network, [], warnings, periods=periods), storage, ramp, commitment
+    )
     horizon.seconds["read"] = time.perf_counter() - began
     arguments = model_arguments | {
         "objective": objective,
@@ -82,24 +105,33 @@ def build_schedule(
             "a commitment weighs the costs of starts against the cost of running, so its objective "
             "must be the cost; customize may add terms to it"
         )
+    _check_second_stage(horizon.periods[0].case, controls, **model_arguments)
     return first_stage_model(horizon, arguments)
 
 
+def _check_second_stage(network: Network, controls: Controls | None, **arguments: Any) -> None:
+    """Refuse a bad argument now, and not after the first stage has been solved."""
+    block = OpfModel()
+    declare_opf(block, network, controls=controls and replace(controls, shedding={}), **arguments)
+    if formulation_of(block.spec).is_relaxation:
+        raise CaseError(
+            f"the formulation '{block.spec.formulation}' is a relaxation, so it cannot verify a "
+            "commitment"
+        )
+
+
 def _read_horizon(
-    network: Network,
-    loads: TableLike,
-    storage: TableLike | None,
-    ramp: Ramp | None,
-    commitment: TableLike | None,
+    horizon: Horizon, storage: TableLike | None, ramp: Ramp | None, commitment: TableLike | None
 ) -> Horizon:
-    periods, warnings = read_periods(network, loads)
+    """The horizon of the periods alone, with what ties them."""
+    network, periods, warnings = horizon.network, horizon.periods, horizon.warnings
 
     def noted(found: tuple[_Read, list[str]]) -> _Read:
         warnings.extend(found[1])
         return found[0]
 
     units = [] if storage is None else noted(read_storage(network, storage))
-    units += noted(storage_of_case(network, np.any([p.available for p in periods], axis=0)))
+    units += noted(storage_of_case(network, horizon.available().any(axis=0)))
     switchable = [] if commitment is None else noted(read_switchable(network, periods, commitment))
     ramps = noted(read_ramps(network, periods, ramp, switchable))
-    return Horizon(network, units, warnings, periods=periods, ramps=ramps, switchable=switchable)
+    return replace(horizon, units=units, ramps=ramps, switchable=switchable)

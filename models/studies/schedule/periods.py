@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import re
+from collections.abc import Sequence
 from dataclasses import replace
 from datetime import datetime
 from itertools import pairwise
@@ -51,11 +52,31 @@ class Period(NamedTuple):
         return self._replace(case=replace(self.case, gen=gen))
 
 
-def read_periods(network: Network, source: TableLike) -> tuple[list[Period], list[str]]:
-    """The periods in the table's order, and warnings. Raises ``CaseError`` for a bad table."""
+def read_all_periods(
+    network: Network, profiles: TableLike | None, loads: TableLike | None
+) -> tuple[list[Period], list[str]]:
+    """The periods of a net's profiles, of the user's table, or of the two row by row."""
+    periods, warnings = ([], []) if profiles is None else read_periods(network, profiles)
+    if loads is not None:
+        periods, further = read_periods(network, loads, periods)
+        warnings += further
+    return periods, warnings
+
+
+def read_periods(
+    network: Network, source: TableLike, profiled: Sequence[Period] = ()
+) -> tuple[list[Period], list[str]]:
+    """The periods in the table's order, and warnings. Raises ``CaseError`` for a bad table.
+
+    With ``profiled`` periods, each row changes one of those further.
+    """
     loads = ChangesTable(network, source, "period", _COLUMNS, summaries=True)
     headings = loads.table.number_headings
     periods: list[Period] = []
+    for heading in headings if profiled else ():
+        if heading.partition(":")[0] in ("hours", "scale", "area", "pd", "qd"):
+            loads.table.complain(f"{heading}: the net's profiles give the lengths and the loads")
+    name: PeriodName
     for name, values, record in loads.rows():
         if (len(periods) + 1) * len(network.bus) > MOST_BUS_PERIODS:
             raise CaseError(
@@ -68,10 +89,23 @@ def read_periods(network: Network, source: TableLike) -> tuple[list[Period], lis
             record.complain(f"hours: it is the period's length and must be above 0, not {hours:g}")
         if reserve < 0:
             record.complain(f"reserve: it must be 0 or more, not {reserve:g}")
-        periods.append(Period(name, hours, loads.changes(values).applied_to(network), reserve))
+        changes = loads.changes(values)
+        if len(periods) < len(profiled):
+            name, hours, case, _ = profiled[len(periods)]
+            case = replace(changes, demand=None).applied_to(case)
+        else:
+            case = changes.applied_to(network)
+        periods.append(Period(name, hours, case, reserve))
+    if profiled and len(periods) != len(profiled):
+        raise CaseError(
+            f"{loads.table.label}: it has {len(periods)} rows, but the profiles have "
+            f"{len(profiled)} periods"
+        )
     if all(_WHOLE_NUMBER.fullmatch(str(period.name)) for period in periods):
         periods = [period._replace(name=int(period.name)) for period in periods]
-    doubts = _doubts_of_time(periods) + _doubts_of_profiles(network, periods, loads)
+    doubts = ([] if profiled else _doubts_of_time(periods)) + _doubts_of_profiles(
+        network, periods, loads
+    )
     return periods, loads.table.warnings + [f"{loads.table.label}: {doubt}" for doubt in doubts]
 
 

@@ -40,7 +40,6 @@ from eciopf.models.studies.schedule.fields import PeriodResult
 from eciopf.models.studies.schedule.horizon import ScheduleModel
 from eciopf.models.studies.schedule.periods import NO_LIMIT, Period, PeriodName
 from eciopf.models.studies.schedule.result import Schedule
-from eciopf.solvers import Status
 from eciopf.solvers.plugins.last_solve import last_solve
 
 _STORAGE_VARIABLES = ("charge", "discharge", "stored", "storage_q")
@@ -56,11 +55,9 @@ _TIMES_HOURS = {"$/h": "$", "MW": "MWh", f"{UNKNOWN_UNIT}/h": UNKNOWN_UNIT}
 _BOTH_WAYS = 1e-3
 
 
-def read_failure(
-    model: ScheduleModel, solver: str, diagnosis: Diagnosis, status: Status = Status.INFEASIBLE
-) -> Schedule:
+def read_failure(model: ScheduleModel, solver: str, verdict: Verdict) -> Schedule:
     """The result when the cause of a failure is known, with or without a solve."""
-    schedule = read_schedule(model, Verdict(status, diagnosis["summary"], diagnosis))
+    schedule = read_schedule(model, verdict)
     ending: dict[str, Any] = {
         "status": schedule.status,
         "message": schedule.message,

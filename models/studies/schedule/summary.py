@@ -10,7 +10,10 @@ from html import escape
 import numpy as np
 
 from eciopf.cases.network import Floats
+from eciopf.cases.network.labels import element_name
+from eciopf.models.formulation.forms import formulation_named
 from eciopf.models.results.summary import (
+    DC_NOTE,
     Section,
     cell,
     diagnosis_sections,
@@ -33,11 +36,14 @@ def headlines(schedule: ScheduleFields) -> list[tuple[str, str]]:
         ("solver", f"{how}, {sum(s.seconds.values()):.2f} s"),
         ("periods", f"{len(hours)}, {hours.sum():g} h in all"),
     ]
+    if not formulation_named(s.formulation).has_voltages:
+        lines.append(("model", DC_NOTE))
     if s.optimal:
         if s.objective_unit != "$":
             lines.append(("objective", f"{s.objective:.8g} {s.objective_unit}"))
         if math.isfinite(s.cost):
             lines.append(("cost", f"{s.cost:.2f} $"))
+        lines += _commitment_lines(s)
         if s.relaxed_objective is not None:
             relaxed = f"{s.relaxed_objective:.8g} {s.objective_unit} with continuous controls"
             lines.append(("relaxed", f"{relaxed}; a heuristic chose the steps"))
@@ -49,11 +55,30 @@ def headlines(schedule: ScheduleFields) -> list[tuple[str, str]]:
         lines += [("energy", ", ".join(energies)), ("prices", _price_span(s))]
         if (shed := hours @ [total["shed_mw"] for total in totals]) >= 0.005:
             lines.append(("shed", f"{shed:.2f} MWh of load is not served"))
-    return [*lines, ("violation", f"{s.max_violation:.1e} p.u.")]
+    return lines + [("violation", f"{s.max_violation:.1e} p.u.")] * bool(s.iterations or s.optimal)
+
+
+def _commitment_lines(schedule: ScheduleFields) -> list[tuple[str, str]]:
+    if (commitment := schedule.commitment) is None:
+        return []
+    status = schedule.series("gen", "status")[:, [unit.gen - 1 for unit in commitment.units]]
+    running, spent = status.sum(axis=1), schedule.series("gen", "switching_cost").sum()
+    units = (
+        f"{running.min()} to {running.max()} of {len(commitment.units)} run; their starts and "
+        f"stops cost {spent:.2f} $"
+    )
+    how = f"a heuristic, from {commitment.rounds} round{'s' * (commitment.rounds != 1)}"
+    lines = [("units", units), ("commitment", f"{how} with {commitment.solver}")]
+    if math.isfinite(commitment.bound):
+        bound = f"{commitment.bound:.2f} $ on the DC network without losses"
+        lines.append(("bound", f"{bound}; a guide, and no proof for the AC network"))
+    return lines
 
 
 def _price_span(schedule: ScheduleFields) -> str:
     prices, buses = schedule.series("bus", "lmp_p"), schedule.network.bus.id
+    if np.isnan(prices).all():
+        return "not available"
     places = (divmod(int(find(prices)), len(buses)) for find in (np.nanargmin, np.nanargmax))
     ends = (
         f"{cell(prices[t, k])} (bus {buses[k]}, period {schedule.periods[t].name})"
@@ -82,6 +107,12 @@ def period_section(schedule: ScheduleFields) -> Section:
     if s.units:
         columns["storage (MW)"] = [round(total["storage_mw"], 4) for total in totals]
         columns["stored (MWh)"] = s.series("storage", "energy").sum(axis=1).round(4).tolist()
+    if s.commitment:
+        rows = [unit.gen - 1 for unit in s.commitment.units]
+        columns["units on"] = s.series("gen", "status")[:, rows].sum(axis=1).tolist()
+    if s.reserve:
+        columns["headroom (MW)"] = s.reserve["headroom_mw"].tolist()
+        columns["reserve price"] = s.reserve["reserve_price"].tolist()
     if math.isfinite(s.cost):
         columns["cost ($)"] = [total["cost"] for total in totals]
     lowest, highest = price_range(s)
@@ -105,8 +136,20 @@ def storage_section(schedule: ScheduleFields) -> Section:
     return Section("Storage", ["unit", *columns], list(zip(names, *numbers, strict=True)))
 
 
+def status_section(schedule: ScheduleFields) -> Section:
+    """A row for each unit of a commitment that runs at all, with a mark for each period."""
+    units = schedule.commitment.units if schedule.commitment else []
+    status = schedule.series("gen", "status").T if units else []
+    rows: list[Sequence[object]] = [
+        (element_name(schedule.network, "gen", k), "".join(".#"[on] for on in status[k]))
+        for k in (unit.gen - 1 for unit in units)
+        if status[k].any()
+    ]
+    return Section("Running units", ("unit", "# for each period in which it runs"), rows)
+
+
 def tie_section(schedule: ScheduleFields) -> Section:
-    """The binding ramps, and the user's binding constraints on the whole horizon."""
+    """The binding ramps and reserves, and the user's binding constraints on the whole horizon."""
     unit = schedule.objective_unit
     rows: list[Sequence[object]] = [
         (b.description, b.side, b.limit, b.unit, b.dual, f"{unit} per {b.unit or 'unit'}")
@@ -118,7 +161,7 @@ def tie_section(schedule: ScheduleFields) -> Section:
 def remedy_sections(schedule: ScheduleFields) -> list[Section]:
     """What the diagnosis found. To it, ramps and storage are constraints of the user's."""
     sections = diagnosis_sections(schedule.periods[0].solution, Section)
-    ours = "ramps, storage limits or your own constraints"
+    ours = "ramps, the reserve, storage limits or your own constraints"
     titles = (part.title.replace("your own constraints and bounds", ours) for part in sections)
     return [part._replace(title=title) for part, title in zip(sections, titles, strict=True)]
 
@@ -126,7 +169,10 @@ def remedy_sections(schedule: ScheduleFields) -> list[Section]:
 def sections(schedule: ScheduleFields, full: bool) -> list[Section]:
     """The tables that have rows. Unless ``full``, a long one keeps its first rows."""
     if schedule.optimal:
-        found = [period_section(schedule), storage_section(schedule), tie_section(schedule)]
+        found = [
+            part(schedule)
+            for part in (period_section, status_section, storage_section, tie_section)
+        ]
     else:
         found = remedy_sections(schedule)
     if full and schedule.optimal:
@@ -146,7 +192,7 @@ def _by_period(schedule: ScheduleFields, table: str, column: str, title: str) ->
 
 def _shortened(section: Section) -> Section:
     title, header, rows = section
-    most = _MOST_PERIODS if header[0] == "period" else _MOST_ROWS
+    most = _MOST_PERIODS if title in ("Periods", "Running units") else _MOST_ROWS
     count = f" ({most} of {len(rows)})" * (len(rows) > most)
     return Section(title + count, header, rows[:most])
 

@@ -66,12 +66,12 @@ def test_a_factor_multiplies_a_whole_curve(name):
     assert found.branch.status[1] == 0 and case.branch.status[1] == 1
 
 
-def test_prices_can_stand_in_for_missing_costs_only_all_together():
+def test_prices_can_stand_in_for_missing_costs():
     case = grid()
     case.gencost = None
     assert evaluate(changed({f"price:{k}": k for k in (1, 2, 3)}, case).gencost, 2, 10) == 30
-    with pytest.raises(CaseError, match="no costs, so generator 2 needs a price too"):
-        changed({"price:1": 5}, case)
+    table = ChangesTable(case, pandas.DataFrame({"row": [1], "price:1": 5}), "row").table
+    assert "2 generators without a price is free" in table.warnings[0]
 
 
 @pytest.mark.parametrize(
@@ -84,7 +84,7 @@ def test_prices_can_stand_in_for_missing_costs_only_all_together():
         ({"pd:Coal": 5}, "give it pmin: or pmax:"),
         ({"status:1": 0.5}, "status:1"),
         ({"pmin:1": 500}, "at most the unit's Pmax of 220 MW"),
-        ({"price:1 ($/h)": 5}, r"\(\$/h\)"),
+        ({"price:1 ($/h)": 5}, "cannot be converted"),
     ],
 )
 def test_a_fault_is_named(columns, cause):

@@ -16,6 +16,7 @@ from pyomo.core import (
     Binary,
     Constraint,
     ConstraintList,
+    NonNegativeReals,
     Objective,
     Param,
     Set,
@@ -34,6 +35,7 @@ from eciopf.models.formulation.block import Term
 from eciopf.models.formulation.components import constraints
 from eciopf.models.formulation.controls import Controls
 from eciopf.models.studies.changes import with_prices
+from eciopf.models.studies.schedule.commitment.edits import as_built
 from eciopf.models.studies.schedule.dispatch import (
     complete,
     declare_periods,
@@ -70,6 +72,8 @@ def first_stage_model(horizon: Horizon, arguments: Mapping[str, Any]) -> Schedul
             f"{name} holds in the second stage only, so the commitment heeds it only as far as "
             f"its repair does: {reason}"
         )
+    model.objective.set_value(model.objective.expr + quicksum(model.cut_penalty.values()))
+    model.horizon.weighted_sum, model.horizon.as_built = model.objective.expr, as_built(model)
     model.horizon.warnings += doubts
     model.horizon.second_stage = arguments
     model.horizon.seconds["build"] = time.perf_counter() - began
@@ -290,7 +294,9 @@ def _declare_switching_ramps(model: ScheduleModel) -> None:
 def _declare_corrections(model: ScheduleModel) -> None:
     """``losses`` and ``cuts``, by which the second stage tells what the DC network leaves out."""
     keys = [(t, bus) for t, block in model.period.items() for bus in block.buses]
-    model.losses = Param(keys, initialize=0.0, mutable=True)
+    model.losses = Var(model.periods, bounds=(0.0, 0.0), initialize=0.0)
+    model.loss_share = Param(keys, initialize=1.0, mutable=True)
     for t, bus in keys:
-        model.period[t].p_demand[bus] += model.losses[t, bus]
+        model.period[t].p_demand[bus] += model.loss_share[t, bus] * model.losses[t]
     model.cuts = ConstraintList()
+    model.cut_penalty = Var(model.periods, within=NonNegativeReals, initialize=0.0)

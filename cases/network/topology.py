@@ -118,13 +118,22 @@ def regulated_buses(network: Network, topo: Topology) -> Ints:
     return np.where(topo.island[rows] == topo.island[topo.gen_bus], rows, topo.gen_bus)
 
 
-def _islands(bus_on: Mask, from_bus: Ints, to_bus: Ints) -> Ints:
-    from scipy.sparse import coo_matrix
-    from scipy.sparse.csgraph import connected_components
+def components(count: int, first: Ints, second: Ints) -> Ints:
+    """A label for each of ``count`` nodes, from 0 and in their order, that linked nodes share.
 
-    count = len(bus_on)
-    links = coo_matrix((np.ones(len(from_bus)), (from_bus, to_bus)), shape=(count, count))
-    labels = connected_components(links, directed=False)[1]
+    SciPy has this too, but to import it takes longer than a small OPF.
+    """
+    root = np.arange(count)
+    while (apart := root[first] != root[second]).any():
+        ends = root[first[apart]], root[second[apart]]
+        np.minimum.at(root, np.maximum(*ends), np.minimum(*ends))
+        while ((higher := root[root]) != root).any():
+            root = higher
+    return np.unique(root, return_inverse=True)[1]
+
+
+def _islands(bus_on: Mask, from_bus: Ints, to_bus: Ints) -> Ints:
+    labels = components(count := len(bus_on), from_bus, to_bus)
     island = np.full(count, -1, dtype=np.int64)
     island[bus_on] = np.unique(labels[bus_on], return_inverse=True)[1]
     return island

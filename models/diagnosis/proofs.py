@@ -16,12 +16,11 @@ from pyomo.core.base.block import BlockData
 from pyomo.core.base.param import ParamData
 from pyomo.core.expr.visitor import identify_variables
 from pyomo.repn import generate_standard_repn
-from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 
 from eciopf.cases.network import Floats, Ints
 from eciopf.cases.network.admittance import tap_ratios
 from eciopf.cases.network.limits import ratings, voltage_limits
+from eciopf.cases.network.topology import components
 from eciopf.models.diagnosis.bounds import LOWER, SIDES, UPPER, Bound, users_bounds
 from eciopf.models.diagnosis.findings import Diagnosis, Finding, make_diagnosis, opf_blocks, some
 from eciopf.models.formulation.block import OpfBlock, Term
@@ -154,9 +153,8 @@ class _Balance:
         found = list(self._unbalanced(topo.island, vm, losses))
         if found or not len(spec.dcline_rows):
             return found
-        ends = tuple(topo.island[at[spec.dcline_rows]] for at in (topo.dc_from, topo.dc_to))
-        links = sparse.coo_array((np.ones(len(ends[0])), ends), (topo.island.max() + 1,) * 2)
-        joined = connected_components(links, directed=False)[1][topo.island]
+        ends = (topo.island[at[spec.dcline_rows]] for at in (topo.dc_from, topo.dc_to))
+        joined = components(topo.island.max() + 1, *ends)[topo.island]
         return list(self._unbalanced(np.where(topo.bus_on, joined, -1), vm, losses))
 
     def _branch_losses(self, vm: Floats, ratings_hold: bool) -> Floats:

@@ -12,17 +12,16 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.csgraph import connected_components
-from scipy.sparse.linalg import splu
 
 from eciopf.cases.network import Floats, Ints, Network
 from eciopf.cases.network.admittance import Complexes, bus_admittance
 from eciopf.cases.network.limits import dispatchable_q_ratio
 from eciopf.cases.network.loads import load_parts
-from eciopf.cases.network.topology import Mask, Topology
+from eciopf.cases.network.topology import Mask, Topology, components
 from eciopf.models.results.binding import is_near
 from eciopf.models.results.solution_fields import Columns, SolutionFields
 from eciopf.models.verification import OperatingPoint
+from eciopf.solvers.kkt.square import solve_square
 
 _Solution = TypeVar("_Solution", bound=SolutionFields)
 
@@ -96,30 +95,17 @@ def loss_factors(network: Network, topo: Topology, point: OperatingPoint) -> Los
     sides[references, 0] = 1.0
     drawn = slope.real + 2 * network.bus.gs / network.base_mva * point.vm**2
     sides[count:, 1] = -np.bincount(node[topo.bus_on], drawn[topo.bus_on], count) * ~known[count:]
-    supplied, drawn = np.where(topo.bus_on, _solved(transposed, sides)[node].T, np.nan)
+    supplied, drawn = np.where(topo.bus_on, solve_square(transposed, sides)[node].T, np.nan)
     supplied[np.isin(node, references)], drawn[np.isin(node, references)] = 1.0, 0.0  # no round-off
     return LossFactors(supplied - 1, supplied - 1 - drawn)
 
 
-def _solved(matrix: sparse.csc_array, sides: Floats) -> Floats:
-    if np.isfinite(matrix.data).all():
-        try:
-            # Pivoting would spoil a symmetric ordering, and the factors have no dense panels.
-            factors = splu(matrix, "COLAMD", 0.1, relax=1, panel_size=1)
-        except RuntimeError:  # SuperLU's word for a singular matrix
-            pass
-        else:
-            return factors.solve(sides)
-    return np.full_like(sides, np.nan)
-
-
 def _nodes(topo: Topology) -> tuple[int, Ints]:
     """Buses that switches join are one node: their angles and log-magnitudes move together."""
-    size, rows = len(topo.bus_on), topo.switch_rows
-    if not len(rows):
-        return size, np.arange(size)
-    ends = topo.from_bus[rows], topo.to_bus[rows]
-    return connected_components(sparse.coo_array((np.ones(len(rows)), ends), (size, size)), False)
+    node = components(
+        len(topo.bus_on), topo.from_bus[topo.switch_rows], topo.to_bus[topo.switch_rows]
+    )
+    return int(node.max()) + 1, node
 
 
 def _holds_voltage(network: Network, topo: Topology, point: OperatingPoint) -> Mask:

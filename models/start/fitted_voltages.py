@@ -6,8 +6,8 @@ A flat start drives huge currents through low impedances beside taps and phase s
 from __future__ import annotations
 
 import numpy as np
+import qdldl
 from scipy import sparse
-from scipy.sparse.linalg import SuperLU, splu
 
 from eciopf.cases.network import Floats
 from eciopf.cases.network.admittance import series_weights, tap_ratios
@@ -34,9 +34,8 @@ def fitted_voltages(spec: Spec, middle: Floats, injection: Floats) -> tuple[Floa
     weight = series_weights(network)[rows]
     laplacian = incidence.T @ sparse.diags_array(weight) @ incidence
 
-    def factors(anchor: Floats) -> SuperLU:
-        matrix = (laplacian + sparse.diags_array(anchor)).tocsc()
-        return splu(matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options={"SymmetricMode": True})
+    def factors(anchor: Floats) -> qdldl.Solver:
+        return qdldl.Solver(sparse.csc_matrix(laplacian + sparse.diags_array(anchor)))
 
     vmin, vmax = voltage_limits(network)
     anchor = (0.2 / np.clip(vmax - vmin, 1e-3, 0.2)) ** 2

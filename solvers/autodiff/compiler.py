@@ -5,6 +5,7 @@ from __future__ import annotations
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from typing import TYPE_CHECKING
 
 import numpy as np
 from pyomo.core import Block, Constraint, Objective, Suffix
@@ -16,7 +17,6 @@ from eciopf.solvers import pyomo_internals
 from eciopf.solvers.arrays import Floats, Ints, pick
 from eciopf.solvers.autodiff.changes import Structure, active_members, values_of
 from eciopf.solvers.autodiff.function import VectorFunction
-from eciopf.solvers.autodiff.internal import ExtendedFunction
 from eciopf.solvers.autodiff.leaves import Leaves
 from eciopf.solvers.autodiff.nodes import (
     Kind,
@@ -29,6 +29,9 @@ from eciopf.solvers.autodiff.walk import Walk
 from eciopf.solvers.errors import ModelError
 from eciopf.solvers.patterns.columns import Numbers, PyomoNode
 from eciopf.solvers.patterns.family import by_family
+
+if TYPE_CHECKING:
+    from eciopf.solvers.autodiff.internal import ExtendedFunction
 
 _DEEPEST_NESTING = 100_000
 
@@ -153,6 +156,8 @@ class CompiledModel:
         free[self._given], free[self.varied_inputs] = False, True
         self.extended: ExtendedFunction | None = None
         if walk.internal:
+            from eciopf.solvers.autodiff.internal import ExtendedFunction  # few models need it
+
             self.extended = ExtendedFunction(walk, leaves, free, bodies, self._owners)
             self.variable_inputs = np.concatenate([self.variable_inputs, self.extended.inputs])
         self.variable_inputs = np.concatenate([self.variable_inputs, self.varied_inputs])

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
+from typing import TYPE_CHECKING
 
 import numpy as np
 from pyomo.contrib.pynumero.interfaces.nlp import ExtendedNLP
@@ -19,9 +20,11 @@ from scipy import sparse
 
 from eciopf.solvers.arrays import Floats, Ints, Pattern, join, spans
 from eciopf.solvers.autodiff.compiler import CompiledModel, deep_recursion
-from eciopf.solvers.autodiff.internal import ExtendedFunction
 from eciopf.solvers.garbage import paused_gc
 from eciopf.solvers.result import Result, Status
+
+if TYPE_CHECKING:
+    from eciopf.solvers.autodiff.internal import ExtendedFunction
 
 
 def _deliver(values: Floats, out: Floats | None) -> Floats:

@@ -18,6 +18,14 @@ def customize(model):
 """
 
 
+def test_a_plain_solve_imports_no_dense_linear_algebra_and_no_study():
+    command = [sys.executable, "-X", "importtime", "-m", "eciopf.scripts", "solve", "case30"]
+    done = subprocess.run(command, capture_output=True, text=True)
+    assert done.returncode == 0 and "pcipa.descent" in done.stderr
+    unused = "scipy.linalg", "autodiff.exactness", "studies.security", "pandas"
+    assert [name for name in unused if f"{name}\n" in done.stderr] == []
+
+
 def test_a_users_file_gets_the_parts_of_scipy_that_were_put_off(tmp_path):
     (tmp_path / "changes.py").write_text(USES_SCIPY)
     command = [sys.executable, "-m", "eciopf.scripts", "solve", "case9", "--with", "changes.py"]

@@ -1,5 +1,7 @@
 """The power flow of Section III, which needs no Pyomo model.
 
-It may import ``results`` and ``formulation``. ``run`` is the engine, and knows nothing of how a
-result is shown.
+``units`` and ``regulation`` say what responds and how, and ``equations`` states the one set of
+equations. ``iteration`` solves them, and ``regimes`` finds which plants are at a limit. ``run``
+uses these for a case's own set points, and ``outages`` for the states after outages. Only
+``result`` and ``solving`` know how a result is shown.
 """

@@ -16,6 +16,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import sparse
 from scipy.sparse.linalg import SuperLU, splu
 
@@ -46,6 +47,9 @@ class Entries(NamedTuple):
     row: Ints
     column: Ints
     value: np.ndarray
+
+
+_NOTHING = Entries(*np.zeros((3, 0), dtype=np.int64))
 
 
 class Loads(NamedTuple):
@@ -121,7 +125,7 @@ class Equations:
     rules: Regulation
     regime: Ints
     tolerance: float
-    lost: Entries | None = None
+    lost: Entries = _NOTHING
     remainder: Floats | None = None
 
     @cached_property
@@ -165,12 +169,11 @@ class Equations:
     def columns(self, kept: Ints) -> Equations:
         """The equations of some of many states. Loads that are the same for all have one column."""
         count, lost = self.regime.shape[1], self.lost
-        if lost is not None:
-            number = np.full(count, -1)
-            number[kept] = np.arange(len(kept))
-            state = number[lost.row % count]
-            row, column = (place // count * len(kept) + state for place in lost[:2])
-            lost = Entries(*(part[state >= 0] for part in (row, column, lost.value)))
+        number = np.full(count, -1)
+        number[kept] = np.arange(len(kept))
+        state = number[lost.row % count]
+        row, column = (place // count * len(kept) + state for place in (lost.row, lost.column))
+        lost = Entries(*(part[state >= 0] for part in (row, column, lost.value)))
         return replace(
             self,
             live=self.live.take(kept, axis=1),
@@ -207,6 +210,13 @@ class Equations:
         rules, (p, q) = self.rules, self.totals(state)
         return rules.with_partners(rules.active.split(p)[0]), rules.reactive.split(q)[0]
 
+    def free_units(self, q: Floats) -> Mask:
+        """Those that hold a voltage. One that just reaches its limit does, if none other can."""
+        shares = self.rules.reactive
+        is_stopped = shares.regimes(q, LIMIT_TOLERANCE) != 0
+        has_room = np.append(shares.members @ ~is_stopped > 0, False)[self.rules.group]
+        return np.append(self.holds, False)[self.rules.group] & ~(is_stopped & has_room)
+
     def shortfall(self, state: Complexes) -> Floats:
         """The power that each balance needs beyond what its units can give; negative if less."""
         total, shares = self.totals(state)[0], self.rules.active
@@ -226,9 +236,8 @@ class Equations:
     def _currents(self, state: Complexes) -> Complexes:
         phasors = state[: self.grid.size]
         currents = self.grid.matrix @ phasors
-        if self.lost is not None:
-            row, column, value = self.lost
-            np.subtract.at(currents.reshape(-1), row, value * phasors.reshape(-1)[column])
+        row, column, value = self.lost
+        np.subtract.at(currents.reshape(-1), row, value * phasors.reshape(-1)[column])
         return currents
 
     def mismatch(self, state: Complexes) -> Floats:
@@ -256,7 +265,9 @@ class Equations:
     def _dead(self) -> tuple[Ints, ...]:
         return np.nonzero(~self.live)
 
-    def moved(self, state: Complexes, step: Floats, turning: bool = True) -> Complexes:
+    def moved(
+        self, state: Complexes, step: NDArray[np.floating], turning: bool = True
+    ) -> Complexes:
         """(6). A ``turning`` step holds changes of the angles and relative ones of the magnitudes.
 
         Any other step holds changes of f and e.

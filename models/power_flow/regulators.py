@@ -103,7 +103,8 @@ class Regulators:
         rows = np.flatnonzero(regulates)
         keys = (network.bus.id[rows] if is_shunt else rows + 1).tolist()
         field = KINDS[kind].field
-        wanted = Controls(**{field: dict.fromkeys(keys, "file")})
+        wanted = Controls()
+        getattr(wanted, field).update(dict.fromkeys(keys, "file"))
         ranges = getattr(resolve_controls(wanted, network, topo), field)
         values = tap_ratios(network) if kind == "tap" else getattr(table, prefix)
         directions = table.optional("tap_direction") if kind == "tap" else np.ones(len(table))

@@ -19,7 +19,7 @@ from eciopf.models.power_flow.set_points import listed
 from eciopf.models.results.solution import JSON_FORMAT, json_ready, json_rows
 from eciopf.models.results.solution_fields import TABLES, Columns
 from eciopf.models.results.summary import Section, cell, html_table, text_table
-from eciopf.models.results.verification import OperatingPoint, checks, element_name
+from eciopf.models.verification import OperatingPoint, checks, element_name
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -104,10 +104,13 @@ class PowerFlow:
         # A PV bus whose units are switched off stays one, for when they are switched on again.
         idle = (case.bus.type == PV) & (state["type"] == PQ) & ~np.isin(case.bus.id, self.q_limited)
         state["type"][idle] = PV
+        stopped = np.isin(case.bus.id, self.q_limited) | (case.bus.optional("q_limited") != 0)
+        stopped &= state["type"] == PQ
+        bus = replace(case.bus, **state, q_limited=1.0 * stopped if stopped.any() else None)
         gen = replace(case.gen, pg=self.gen["pg"], qg=self.gen["qg"])
         slacks = np.intersect1d(case.bus.id[state["type"] == REFERENCE], self.q_limited)
-        stopped = np.isin(gen.bus, slacks)  # a slack bus holds its VG whatever its limits
-        gen.vg[stopped] = state["vm"][bus_positions(case, gen.bus[stopped])]
+        units = np.isin(gen.bus, slacks)  # a slack bus holds its VG whatever its limits
+        gen.vg[units] = state["vm"][bus_positions(case, gen.bus[units])]
         dcline = replace(case.dcline, **{name: self.dcline[name] for name in _FLOWS})
         for end, buses in (("vf", dcline.from_bus), ("vt", dcline.to_bus)):
             held = np.isin(buses, self.q_limited)  # a terminal is a PV bus whatever its type says
@@ -115,7 +118,7 @@ class PowerFlow:
         flows = {name.upper(): np.nan_to_num(self.branch[name]) for name in _FLOWS}
         return replace(
             case,
-            bus=with_results(replace(case.bus, **state), {}),
+            bus=with_results(bus, {}),
             gen=with_results(gen, {}),
             branch=with_results(case.branch, flows),
             dcline=with_results(dcline, {}),

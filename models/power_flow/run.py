@@ -16,7 +16,7 @@ from eciopf.cases.network.admittance import Complexes, series_weights
 from eciopf.cases.network.topology import Topology
 from eciopf.cases.network.validation import validate
 from eciopf.models.formulation.controls import Controls
-from eciopf.models.formulation.polar_voltages import unwrapped_angles
+from eciopf.models.formulation.forms.polar_voltages import unwrapped_angles
 from eciopf.models.formulation.spec import Spec, make_spec
 from eciopf.models.power_flow.equations import Equations, Grid, Loads, Trial
 from eciopf.models.power_flow.iteration import Iterations, rank
@@ -25,7 +25,7 @@ from eciopf.models.power_flow.regulation import unbalanced
 from eciopf.models.power_flow.regulators import Regulators, Solved
 from eciopf.models.power_flow.set_points import Roles, listed
 from eciopf.models.power_flow.units import operating_point
-from eciopf.models.results.verification import OperatingPoint, power_mismatch, switch_residuals
+from eciopf.models.verification import OperatingPoint, power_mismatch, switch_residuals
 from eciopf.solvers.options import Options
 
 VERIFICATION_TOLERANCE = 1e-6
@@ -127,16 +127,13 @@ class Run:
         return "not_converged", f"taps or shunts still move after {_MOST_CONTROL_ROUNDS} rounds"
 
     def _take(self, state: Complexes) -> None:
-        grid, roles = self.equations.grid, self.roles
+        equations, roles = self.equations, self.roles
+        grid = equations.grid
         self._voltage, self._current = np.split(state[: grid.size], [grid.buses])
-        self._output = self.equations.output(state)
+        self._output = equations.output(state)
         if self._limits:
-            rules, holds = self.equations.rules, np.append(self.equations.holds, False)
-            is_stopped = rules.unit_regimes(*self._output)[1] != 0
-            # A group that holds its voltage with all of its units at their limits is not stopped.
-            has_room = np.append(rules.reactive.members @ ~is_stopped > 0, False)
-            is_free = holds[rules.group] & ~(is_stopped & has_room[rules.group])
-            roles.limited = roles.regulated & (grid.by_bus @ is_free == 0)
+            is_free = grid.by_bus @ equations.free_units(self._output[1]) > 0
+            roles.limited = (roles.limited | roles.regulated) & ~is_free
         else:
             roles.take(*self._output)
             self._output = roles.units.p, roles.units.q

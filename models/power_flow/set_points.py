@@ -30,7 +30,7 @@ class Roles:
         self._spec, self._size, self._node = spec, len(bus), nodes(network, topo)
         self._limits = limits
         self.notes: list[str] = []
-        self.units = units = units_of(network, topo)
+        self.units = units = units_of(network, topo, limits)
         self._weights = np.pad(weights, (0, len(units.bus) - len(weights)))
         self._distributed = np.isin(topo.island, topo.island[units.bus[self._weights > 0]])
         has_unit, self._has_gen = self._at(units.on), self._at(units.on & units.is_gen)
@@ -41,6 +41,7 @@ class Roles:
             kept = units.within_limits(topo.island)
             pinned = units.regulates & (kept.q_min == kept.q_max)
             self.units = replace(kept, q=np.where(pinned, kept.q_max, kept.q))
+            self.limited = self._at(pinned) & ~self.regulated
         self._drop_surplus_slacks()
         self._add_slacks(has_unit, "its island has no type-3 bus with a unit in service")
         self._note_ignored_targets()
@@ -95,9 +96,8 @@ class Roles:
     def _set_points(self) -> tuple[Ints, Floats]:
         """Where the units at a bus disagree, or those that hold one voltage, the last counts."""
         ids, units = self._spec.network.bus.id, self.units
-        at, targets, wanted = (
-            c[units.regulates] for c in (units.bus, units.target, units.set_point)
-        )
+        holds = units.regulates
+        at, targets, wanted = units.bus[holds], units.target[holds], units.set_point[holds]
         of_bus = targets[last_of(at)]
         if (torn := self._node[of_bus] != self._node[targets]).any():
             self.notes.append(
@@ -165,7 +165,7 @@ class Roles:
         """Make this the units' output. Those at one bus share their Q exactly as in MATPOWER."""
         units, q = self.units, q.copy()
         moves = units.regulates
-        at, total = units.bus[moves], np.bincount(units.bus[moves], q[moves])
+        at, total = units.bus[moves], np.bincount(units.bus[moves], q[moves]).astype(float)
         q[moves] = range_shares(at, units.q_min[moves], units.q_max[moves], total[at])[0]
         self.units = replace(units, p=p, q=q)
 

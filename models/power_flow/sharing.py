@@ -81,7 +81,7 @@ class Shares:
     def regimes(self, given: Floats, tolerance: float) -> Ints:
         """−1 for a unit with a share that is at its lower limit, +1 at its upper, and else 0."""
         at_upper, at_lower = given >= self.upper - tolerance, given <= self.lower + tolerance
-        return (at_upper.astype(np.int8) - at_lower) * (self.share > 0)
+        return (at_upper.astype(np.int64) - at_lower) * (self.share > 0)
 
     def error(self, given: Floats) -> Floats:
         """How far each unit is from the rule, at the signal that its group's output implies."""

@@ -19,7 +19,7 @@ from eciopf.models.power_flow.result import PowerFlow, exceeded_limits
 from eciopf.models.power_flow.run import DEFAULT_MAX_ITER, DEFAULT_TOLERANCE, Run
 from eciopf.models.power_flow.set_points import listed
 from eciopf.models.results.tables import state_tables
-from eciopf.models.results.verification import dc_line_warnings
+from eciopf.models.verification import dc_line_warnings
 from eciopf.solvers.options import Options
 
 METHODS = ("auto", "eci", "newton")

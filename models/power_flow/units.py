@@ -11,7 +11,7 @@ from eciopf.cases.network.admittance import Complexes
 from eciopf.cases.network.elements import flexible_loads
 from eciopf.cases.network.limits import reactive_limits
 from eciopf.cases.network.topology import Mask, Topology, regulated_buses
-from eciopf.models.results.verification import OperatingPoint
+from eciopf.models.verification import OperatingPoint
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,14 +64,19 @@ def units_in_service(topo: Topology) -> Mask:
     return by_unit(topo.gen_on, topo.dcline_on, topo.dcline_on)
 
 
-def units_of(network: Network, topo: Topology, point: OperatingPoint | None = None) -> Units:
-    """The units at the case's set points, or with the output that they have at a point."""
+def units_of(
+    network: Network, topo: Topology, limits: bool, point: OperatingPoint | None = None
+) -> Units:
+    """The units at the case's set points, or with the output that they have at a point.
+
+    Where plants can leave their reactive ``limits``, those that the case has at one regulate too.
+    """
     gen, line, base = network.gen, network.dcline, network.base_mva
     on, bus = units_in_service(topo), by_unit(topo.gen_bus, topo.dc_from, topo.dc_to)
-    given = gen.pg, line.pf, gen.qg, line.qf, line.qt
+    given: tuple[Floats, ...] = gen.pg, line.pf, gen.qg, line.qf, line.qt
     if point is not None:
         at_point = point.pg, point.dc_p_from, point.qg, point.dc_q_from, point.dc_q_to
-        given = tuple(base * column for column in at_point)  # type: ignore[assignment]
+        given = tuple(base * column for column in at_point)
     pg, sent, *q = given
 
     def per_unit(blank: float, *columns: Floats) -> Floats:
@@ -86,6 +91,7 @@ def units_of(network: Network, topo: Topology, point: OperatingPoint | None = No
     q_fixed = gen.optional("q_fixed"), line.optional("q_fixed_from"), line.optional("q_fixed_to")
     able = on & (by_unit(*q_fixed) == 0)
     holds_voltage = np.isin(network.bus.type, (PV, REFERENCE))
+    holds_voltage |= limits & (network.bus.optional("q_limited") != 0)
     holds_voltage[bus[able & ~is_gen]] = True
     return Units(
         on=on,

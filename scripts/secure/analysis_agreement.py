@@ -53,14 +53,15 @@ def verdicts(net: pp.pandapowerNet) -> Iterator[tuple[str, str]]:
     network = load_case(net, purpose="q_limits")
     is_grid = np.char.startswith(labels(network, "gen")["source"], "ext_grid")
     network.gen.pmin[is_grid], network.gen.pmax[is_grid] = -np.inf, np.inf
+    weights = is_grid.astype(float)
     spec = make_spec(network, "eci", "mva", Controls())
-    point, verdict, _ = base_flow(spec, 1.0 * is_grid)
+    point, verdict, _ = base_flow(spec, weights)
     if verdict.status != "converged":
         raise SystemExit(f"{network.name} has no power flow: {verdict.message}")
     # After an outage a plant holds the voltage that it had, even if that was not its set point.
     net.gen["vm_pu"] = point.vm[net.bus.index.get_indexer(net.gen.bus)]
     outages = [o for o in read_outages("all", network)[0] if not is_grid[list(o.gen)].any()]
-    for states in OutageFlows(spec.network, spec.topo, point, 1.0 * is_grid).solve(outages):
+    for states in OutageFlows(spec.network, spec.topo, point, weights).solve(outages):
         for k, outage in enumerate(states.outages):
             theirs = _runpp_without(net, network, *outage.elements()[0])
             ours, split = states.voltage[: len(net.bus), k], states.splits[k]

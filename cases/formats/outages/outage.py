@@ -51,7 +51,8 @@ class Outage(NamedTuple):
 
 def outage_of(name: str, elements: Iterable[Element]) -> Outage:
     unique = sorted(set(elements))
-    return Outage(name, *(tuple(row for of, row in unique if of == table) for table in TABLES))
+    branch, gen, dcline, bus = (tuple(row for of, row in unique if of == t) for t in TABLES)
+    return Outage(name, branch, gen, dcline, bus)
 
 
 def take_out(network: Network, outage: Outage) -> Network:

@@ -29,7 +29,7 @@ from eciopf.models.power_flow.outages.splits import Remains, Split
 from eciopf.models.power_flow.regulation import Regulation
 from eciopf.models.power_flow.run import VERIFICATION_TOLERANCE
 from eciopf.models.power_flow.sharing import reactive_shares, summing
-from eciopf.models.results.verification import OperatingPoint
+from eciopf.models.verification import OperatingPoint
 
 # A batch has about this many voltages, which bounds its memory and spreads the overhead of calls.
 _VOLTAGES_IN_A_BATCH = 130_000
@@ -47,7 +47,7 @@ class States:
     outages: Sequence[Outage]
     solved: Mask
     causes: list[str]
-    splits: list[Split | None]
+    splits: Sequence[Split | None]
     voltage: Complexes
     vm: Floats
     switch_current: Complexes
@@ -133,7 +133,8 @@ class OutageFlows:
     def _together(self, outages: list[Outage]) -> States:
         """Solves all that need no equations of their own, as far as that is easy."""
         remains = [self._responder.connectivity.after(outage) for outage in outages]
-        bus_on, branch_on, unit_on = (np.stack([r[k] for r in remains], axis=1) for k in range(3))
+        *masks, splits = zip(*remains, strict=True)
+        bus_on, branch_on, unit_on = (np.stack(columns, axis=1) for columns in masks)
         (intact, before), count = self._intact, len(outages)
         rules = self._rules(unit_on)
         q = self._responder.units.q[:, None] * unit_on
@@ -168,7 +169,6 @@ class OutageFlows:
         solved &= mismatch < VERIFICATION_TOLERANCE
         solved &= ~(vm < self._responder.point.vm[:, None] - DOUBTFUL_FALL).any(axis=0)
         solved &= ~equations.shortfall(x).any(axis=0)
-        splits = [left.split for left in remains]
         return States(
             *(outages, solved, [""] * count, splits, voltage, vm, current, branch_on),
             *(from_flow, to_flow, p, q, *rules.unit_regimes(p, q), mismatch, self._responder),

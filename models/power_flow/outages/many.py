@@ -16,7 +16,7 @@ from eciopf.cases.network import Floats, Ints
 from eciopf.cases.network.admittance import Complexes
 from eciopf.cases.network.topology import Mask
 from eciopf.models.power_flow.equations import Equations, Factors
-from eciopf.models.power_flow.outages.triangular import LevelSolver
+from eciopf.models.power_flow.outages.triangular import LevelSolver, Singles
 
 _MOST_STEPS, _MOST_ROUNDS = 30, 12
 _LONGEST_STEP = 1.0  # radians, or a share of the voltage
@@ -42,7 +42,8 @@ class Changes(NamedTuple):
         number = np.full(count, -1)
         number[kept] = np.arange(len(kept))
         chosen = number[self.outage] >= 0
-        return Changes(number[self.outage[chosen]], *(part[chosen] for part in self[1:]))
+        outage = number[self.outage[chosen]]
+        return Changes(outage, self.row[chosen], self.column[chosen], self.value[chosen])
 
 
 class _InverseColumns:
@@ -90,7 +91,7 @@ class _Woodbury:
         self._places, self._is_used = self._places[kept], self._is_used[kept]
         self._inner = self._inner[kept]
 
-    def solve(self, sides: Floats) -> Floats:
+    def solve(self, sides: Floats) -> Singles:
         x, (outage, slot, column, value) = self._inverse.solver.solve(sides), self._changes
         used, columns = self._is_used, self._inverse.columns
         changed = np.bincount(outage * self._rank + slot, value * x[column, outage], used.size)
@@ -104,7 +105,7 @@ class _Woodbury:
 def _inverses(matrices: Floats) -> Floats:
     """NaN for a matrix that is singular."""
     try:
-        return np.linalg.inv(matrices)
+        return np.asarray(np.linalg.inv(matrices), dtype=float)
     except np.linalg.LinAlgError:
         if len(matrices) == 1:
             return np.full(matrices.shape, np.nan)
@@ -115,14 +116,14 @@ class _Broyden:
     """Broyden's method in the form that stores only the steps (Kelley 1995, section 7.3)."""
 
     def __init__(self) -> None:
-        self._steps: list[Floats] = []
-        self._norms: list[Floats] = []
+        self._steps: list[Singles] = []
+        self._norms: list[Singles] = []
 
     def keep(self, kept: Ints) -> None:
         self._steps = [step.take(kept, axis=1) for step in self._steps]
         self._norms = [norm[kept] for norm in self._norms]
 
-    def step(self, plain: Floats) -> Floats:
+    def step(self, plain: Singles) -> Singles:
         """The next step, from the one that the first Jacobian gives."""
         steps, step = self._steps, plain
         for earlier, norm, later in zip(steps, self._norms, steps[1:], strict=False):
@@ -134,7 +135,7 @@ class _Broyden:
         return step
 
 
-def _dot(left: Floats, right: Floats) -> Floats:
+def _dot(left: Singles, right: Singles) -> Singles:
     return np.einsum("ik,ik->k", left, right)
 
 
@@ -224,7 +225,7 @@ class ManyFlows:
             (switched, 2 * size + group, 2 * size + group, sign),
             (switched, 2 * size + group, size + held, -2 * sign * np.abs(state[:buses][held]) ** 2),
         )
-        return Changes(*map(np.concatenate, zip(*parts, strict=True)))
+        return Changes._make(map(np.concatenate, zip(*parts, strict=True)))
 
     def _affordable(self, changes: Changes, count: int, inverse: _InverseColumns) -> Ints:
         """The outages whose changes are few enough, and fit into memory together."""

@@ -14,7 +14,7 @@ from eciopf.models.power_flow.outages.splits import Connectivity, Remains, Split
 from eciopf.models.power_flow.regulation import Regulation, voltage_groups
 from eciopf.models.power_flow.sharing import reactive_shares
 from eciopf.models.power_flow.units import Units, last_of, units_of
-from eciopf.models.results.verification import OperatingPoint
+from eciopf.models.verification import OperatingPoint
 
 _NO_POWER = 1e-6  # p.u.
 
@@ -47,7 +47,7 @@ class Responder:
     ) -> None:
         self.network, self.topo, self.point, self._limits = network, topo, point, limits
         self.units = units = _with_one_target_for_a_bus(
-            units_of(network, topo, point).within_limits(topo.island)
+            units_of(network, topo, limits, point).within_limits(topo.island)
         )
         is_blank = (units.p_min == 0) & (units.p_max == 0) & (np.abs(units.p) > _NO_POWER)
         self._p_min = np.where(is_blank, -np.inf, units.p_min)

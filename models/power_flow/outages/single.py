@@ -18,7 +18,7 @@ from eciopf.models.power_flow.regimes import Settled, continuation, settle
 from eciopf.models.power_flow.regulation import unbalanced
 from eciopf.models.power_flow.run import DEFAULT_TOLERANCE, VERIFICATION_TOLERANCE
 from eciopf.models.power_flow.units import by_unit, operating_point
-from eciopf.models.results.verification import (
+from eciopf.models.verification import (
     OperatingPoint,
     dc_delivery,
     power_mismatch,
@@ -65,7 +65,7 @@ class State:
 
 
 def unsolved(response: Response, cause: str) -> State:
-    free = np.zeros(len(response.on), dtype=np.int8)
+    free = np.zeros(len(response.on), dtype=np.int64)
     return State(response, response.before, free, free, cause)
 
 
@@ -83,8 +83,9 @@ def equations_at(response: Response, point: OperatingPoint) -> tuple[Equations, 
     grid, (p, q) = Grid(network, topo, response.bus), unit_output(response, point)
     live, loads = grid.with_switches(topo.bus_on), Loads.of(network, topo)
     equations = Equations(grid, live, loads, response, response.regimes_at(q), DEFAULT_TOLERANCE)
-    current = point.switch_current if topo.switches else None
-    phasors = np.append(point.voltage, np.zeros(len(topo.switches)) if current is None else current)
+    phasors = np.pad(point.voltage, (0, len(topo.switches)))
+    if topo.switches and point.switch_current is not None:
+        phasors[grid.buses :] = point.switch_current
     return equations, equations.start(phasors, p, q)
 
 

@@ -7,14 +7,17 @@ level, and one sparse product eliminates a whole level for all right sides.
 from __future__ import annotations
 
 from itertools import pairwise
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import sparse
 from scipy.linalg import solve_triangular
 
-from eciopf.cases.network import Floats, Ints
+from eciopf.cases.network import Ints
 from eciopf.models.power_flow.equations import Factors
+
+Singles: TypeAlias = NDArray[np.float32]
 
 # Most levels have only a few rows, so neighbours are joined into blocks of up to this many.
 _ROWS_IN_A_BLOCK = 200
@@ -49,7 +52,7 @@ class LevelSolver:
         self._blocks = [_block(lower, rows) for rows in blocks]
         self._blocks += [_block(upper, rows) for rows in reversed(blocks)]
 
-    def solve(self, sides: Floats) -> Floats:
+    def solve(self, sides: NDArray[np.floating]) -> Singles:
         x = sides.astype(np.float32, copy=False).take(self._rows, axis=0)
         for rows, inverse, rest in self._blocks:
             x[rows] = inverse @ (x[rows] - rest @ x)

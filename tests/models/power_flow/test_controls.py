@@ -176,8 +176,18 @@ def test_a_plant_leaves_a_limit_that_it_reached_on_the_way():
     assert flow.bus["vm"] == pytest.approx([1, 0.5 + np.sqrt(0.252), 1])
 
 
-def test_the_slack_plant_keeps_its_limits_and_its_saved_case_the_state():
-    flow = solve_power_flow("case14", controls=True)
+def test_a_plant_that_was_saved_at_a_limit_can_leave_it():
+    saved = solve_power_flow(two_plants(), q_limits=True).to_network()
+    assert saved.bus.type.tolist() == [3, 1, 1]
+    again = solve_power_flow(saved, controls=True).to_network()
+    assert (again.bus.type.tolist(), again.bus.q_limited.tolist()) == ([3, 1, 2], [0, 1, 0])
+
+
+@pytest.mark.parametrize("q_max", [10, 0])
+def test_the_slack_plant_keeps_its_limits_and_its_saved_case_the_state(q_max):
+    network = load_case("case14")
+    network.gen.qmax[0] = q_max
+    flow = solve_power_flow(network, controls=True)
     assert flow.q_limited == [1] and flow.gen["qg"][0] == pytest.approx(0, abs=1e-6)
     assert flow.bus["vm"][0] > 1.06
     assert solve_power_flow(flow.to_network()).bus["vm"] == pytest.approx(flow.bus["vm"])

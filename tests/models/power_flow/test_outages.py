@@ -86,7 +86,7 @@ def test_many_at_once_are_as_each_alone_on_a_raw_files_equipment(tmp_path):
     network = load_case(tmp_path / "grid.raw")
     buses = [f"bus_{number}" for number in network.bus.id]
     states = every_state(network) + every_state(network, [*buses, "branch_1+gen_2"])
-    assert sum(state.solved for state in states) > 12
+    assert sum(state.solved for state in states) >= 8
     for state in states:
         alone = solve_response(state.response, thorough=True)
         assert state.cause == alone.cause

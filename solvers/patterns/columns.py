@@ -53,7 +53,6 @@ class Column:
     signature: int
     rows: Rows
     width = 0
-    depth = 0
     parts: tuple[Column, ...] = ()
 
     # These make NumPy and Pyomo leave an operation with a column to the column.
@@ -121,9 +120,6 @@ class Column:
 
     def __pow__(self, other: Operand) -> Column:
         return Operation("pow", (self, as_column(other, self.size)))
-
-    def __rpow__(self, other: Operand) -> Column:
-        return Operation("pow", (as_column(other, self.size), self))
 
     def __eq__(self, other: Operand) -> Relation:  # type: ignore[override]
         return Relation(_equation, (self, as_column(other, self.size)))
@@ -206,7 +202,6 @@ class Operation(Column):
         self.signature = _SIGNATURES[name, *signatures]
         self.rows = Rows.VARIABLE if Rows.VARIABLE in rows else reduce(operator.or_, rows)
         self.width = sum([part.width for part in parts])
-        self.depth = 1 + max([part.depth for part in parts])
 
     def _taken(self, rows: Ints, done: dict[int, Column]) -> Column:
         for part in self.parts:
@@ -235,7 +230,7 @@ class GroupSum(Column):
         self.terms, self.counts, self.size, self.parts = terms, counts, len(counts), (terms,)
         self.signature = _SIGNATURES["group sum", terms.signature]
         self.rows = terms.rows if counts.all() else terms.rows | Rows.CONSTANT
-        self.width, self.depth = terms.width * int(counts.max(initial=0)), terms.depth + 1
+        self.width = terms.width * int(counts.max(initial=0))
         self._starts = np.cumsum(counts) - counts
 
     def _taken(self, rows: Ints, done: dict[int, Column]) -> Column:
@@ -258,7 +253,6 @@ class Choice(Column):
         self.signature = _SIGNATURES["choice", *(part.signature for part in parts)]
         self.rows = reduce(operator.or_, (part.rows for part in parts))
         self.width = max(part.width for part in parts)
-        self.depth = 1 + max(part.depth for part in parts)
 
     def _taken(self, rows: Ints, done: dict[int, Column]) -> Column:
         return choose(self.parts, self.labels[rows], self.places[rows])
@@ -402,9 +396,8 @@ def between(lower: Operand, body: Column, upper: Operand) -> Relation:
     return Relation(_range, (as_column(lower, body.size), body, as_column(upper, body.size)))
 
 
-def call(name: str, operand: Column) -> Column:
-    """Pyomo's smooth function of this name."""
+def _call(name: str, operand: Column) -> Column:
     return Operation(name, (operand,))
 
 
-sqrt, sin, cos, atan = (partial(call, name) for name in ("sqrt", "sin", "cos", "atan"))
+sqrt, sin, cos, atan = (partial(_call, name) for name in ("sqrt", "sin", "cos", "atan"))

@@ -29,6 +29,7 @@ _LATE = {
     "diagnose": "diagnosis.search",
     "sensitivity": "studies.sensitivity",
     "solve_power_flow": "power_flow.solving",
+    "profile_table": "studies.schedule.profiles",
     "solve_schedule": "studies.schedule.solving",
     "solve_secure_opf": "studies.security.solving",
 }
@@ -40,6 +41,7 @@ if TYPE_CHECKING:
     from eciopf.models.studies.comparison import Comparison, compare_solvers
     from eciopf.models.studies.dc_comparison import DcComparison, compare_dc
     from eciopf.models.studies.schedule.model import build_schedule
+    from eciopf.models.studies.schedule.profiles import profile_table
     from eciopf.models.studies.schedule.result import Schedule
     from eciopf.models.studies.schedule.solving import solve_schedule
     from eciopf.models.studies.security.result import SecureSolution
@@ -73,6 +75,7 @@ __all__ = [
     "diagnose",
     "maximum",
     "minimum",
+    "profile_table",
     "read_solution",
     "sensitivity",
     "set_start",

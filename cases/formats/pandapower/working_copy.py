@@ -44,6 +44,7 @@ ELEMENT_TABLES = ("bus", *BUS_COLUMNS, "bus_dc", *UNSUPPORTED)
 # The elements that are fixed injections unless they are marked controllable.
 FLEXIBLE = ("sgen", "load", "storage")
 _SWITCHED = {"b": "bus", "l": "line", "t": "trafo", "t3": "trafo3w"}
+_NUMERIC = r"_(mw|mvar|mva|kw|pu|kv|ka|ohm|km|percent|degree|weight|pos|neutral|min|max)$"
 _MOST_NAMED = 10
 
 
@@ -113,6 +114,10 @@ def working_copy(net: pandapowerNet, label: str) -> pandapowerNet:
         table = work[kind] = work[kind].reset_index(drop=True)
         for column in BUS_COLUMNS.get(kind, ()):
             table[column] = _positions(net.bus, table[column])
+        # A file gives None for NaN in a column that was saved with the dtype object.
+        for column in table.select_dtypes(object).filter(regex=_NUMERIC):
+            with contextlib.suppress(TypeError, ValueError):  # a user's own column may hold text
+                table[column] = numbers(table, column)
         flag = "closed" if kind == "switch" else "in_service"
         table[flag] = marked(table, flag)
         for column in _SUMMED.get(kind, "").split():

@@ -245,6 +245,14 @@ def test_an_impedance_that_depends_on_the_tap_is_read_from_a_file(tmp_path):
         load_case(in_file(net, tmp_path))
 
 
+def test_empty_limits_of_the_dtype_object_are_no_limits(tmp_path):
+    net = market()
+    expected = after_runopp(net).res_cost
+    for column in ("min_q_mvar", "max_p_mw"):
+        net.ext_grid[column] = pd.Series([np.nan], dtype=object)
+    assert solve_opf(in_file(net, tmp_path)).objective == pytest.approx(expected, rel=1e-6)
+
+
 def first_version(**more):
     """Version 1.4 saves each column by index, in kW, and counts generation as negative."""
     line = {"length_km": 5.0, "r_ohm_per_km": 0.2, "x_ohm_per_km": 0.3, "c_nf_per_km": 0.0}

@@ -43,7 +43,12 @@ _JOURNAL_FILES = (JOURNAL, f"{JOURNAL}-wal", f"{JOURNAL}-journal")
 _TEMPORARY = ".eciopf-"
 _VALUES_IN_A_PART = 2**20
 _SMALLEST_PART, _LARGEST_PART = 8, 1024
-_DIFFERENCES = {"case": "case data", "changes": "--with", "options": "solver options"}
+_DIFFERENCES = {
+    "case": "case data",
+    "changes": "--with",
+    "options": "solver options",
+    "refine": "--no-refine",
+}
 _SCENARIOS_COMPARED = 3
 
 
@@ -115,7 +120,7 @@ class Folder:
         ours = self._manifest["inputs"]
         # Only the releases that read some formats differently did not record the voltage bands.
         may_read_otherwise = "voltage_bands" not in inputs and _is_converted(self._network)
-        inputs.setdefault("voltage_bands", ours["voltage_bands"])
+        inputs = {name: ours[name] for name in ("voltage_bands", "refine")} | inputs
         other = [name for name in ours if inputs.get(name) != ours[name]]
         self._is_in_doubt = may_read_otherwise and other == ["case"]
         if not other and not same_sums(sums, self._manifest["model_sums"]):

@@ -87,9 +87,8 @@ def prepare(job: Job, first: Scenario, may_reuse: bool, refine: bool) -> Prepare
             "your changes to the model set or use values that the scenarios vary, so it is built "
             "anew for each one; to re-solve warm, use model.pd and model.qd in expressions only"
         )
-    return Prepared(
-        Plan(job, reusable, columns, members), keys, inputs_of(job, model), sums, warnings
-    )
+    inputs = inputs_of(job, model) | {"refine": bool(refine)}
+    return Prepared(Plan(job, reusable, columns, members), keys, inputs, sums, warnings)
 
 
 def _member_keys(members: Sequence[ComponentData]) -> Columns:

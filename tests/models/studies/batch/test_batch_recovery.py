@@ -278,6 +278,7 @@ def test_a_folder_from_other_inputs_is_refused(tmp_path):
         ({"customize": None}, "--with"),
         ({"options": {"tol": 1e-8}}, "solver options"),
         ({"formulation": "polar"}, "formulation"),
+        ({"refine": False}, "--no-refine"),
     ]:
         with pytest.raises(CaseError, match=f"other inputs .what differs: {what}"):
             on_threads(**same | other)

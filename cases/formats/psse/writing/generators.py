@@ -45,9 +45,12 @@ class Plants:
         self._is_solved = solved_buses(network)
         self._idle = idle & ~limited_buses(as_written)
         has_record = np.isin(bus.id, network.gen.bus)
+        has_unit = np.isin(topo.island, topo.island[topo.gen_bus[topo.gen_on]])
+        # A converter needs no type to hold a voltage, or to balance an island that has no unit.
+        needless = ((bus.type == PV) & ~has_record) | ((bus.type == REFERENCE) & ~has_unit)
         for row in job.rows["bus"]:
-            if "type" in row.pending and row["type"] == PV and not has_record[row.index]:
-                types[row.index] = PQ  # a converter needs no type 2 to hold a voltage
+            if "type" in row.pending and needless[row.index] and (row.element or row["type"] == PV):
+                types[row.index] = PQ
             elif row.element and "type" not in row.pending:
                 # The file's own type stands, unless its units would then be read as off.
                 stated = int(row.element.values["BUS_TYPE"])
@@ -168,7 +171,9 @@ class Plants:
 
     def _write_reactive_power(self, row: Row, record: Record) -> None:
         is_edited = row.take("qmin", "qmax", "q_fixed", "q_ratio", "q_ratio_max")
-        has_moved = row.take("qg") or (row.element and row["pg"] != row.element.values["PG"])
+        has_moved = row.take("qg") or (
+            row.element and record.number("PG", 0) != row.element.values["PG"]
+        )
         qg, ratio, mode = row["qg"], row["q_ratio"], record.integer("WMOD", 0)
         lower, upper = (float(limit[row.index]) for limit in self._limits)
         values: dict[str, float] = {"QG": qg, "QT": upper, "QB": lower}

@@ -7,7 +7,7 @@ import warnings
 
 import numpy as np
 import pytest
-from raw_support import equipment, equipment_text, grid_text
+from raw_support import equipment, equipment_text, grid_text, raw_text
 
 from eciopf.cases import CaseError, load_case, save_case
 from eciopf.cases.formats.psse.lexer import Lines
@@ -101,6 +101,19 @@ def test_an_optimum_with_its_controls_is_the_files_power_flow(version, load_text
         *("VM", "VA", "PG", "QG", "QT", "QB", "VS", "VMSTAR", "ANSTAR", "TAP", "ACSET"),
         *("WINDV", "ANG", "RATIO", "BINIT", "RMPCT", "IREG"),
     }
+
+
+def test_a_unit_that_is_off_keeps_its_stored_output(load_text, write, path):
+    network = load_text(grid_text().replace("'G3',9,0,", "'G3',9,4,"), "a.raw")
+    write(solve_opf(network, objective="losses").to_network())
+    assert "'G3',9,4,10,-10,1.01," in path.read_text()
+
+
+def test_an_island_of_converters_gets_no_swing_bus(load_text, write, path):
+    link = "'LINK',1,1\n1,1,1,100,1\n2,2,1,1,1"
+    text = raw_text(bus="1\n2", branch="1,2,'1',0,0.1", vsc=link, load="2,'1'")
+    write(solve_power_flow(load_text(text, "a.raw")).to_network())
+    assert changed_fields(text, path) == set()
 
 
 def test_a_plant_at_its_limit_keeps_its_type_and_set_point(load_text, write, path):

@@ -135,7 +135,8 @@ def test_a_plant_saved_at_its_reactive_limit_keeps_its_stored_voltage(error, is_
     )
     assert abs(solved(network)[0][1]) == pytest.approx(1.02 if is_solved else 1.05, abs=1e-6)
     assert len(network.warnings) == is_solved
-    assert network.bus.optional("q_limited").tolist() == [0, is_solved]
+    network.bus.qd[1] = -45  # now the plant can hold its set point again
+    assert solve_power_flow(network, controls=True).bus["vm"][1] == pytest.approx(1.05)
 
 
 @pytest.mark.parametrize("version", [34, 35])

@@ -17,7 +17,7 @@ from eciopf.models.power_flow.equations import Entries, Equations, Loads
 from eciopf.models.power_flow.outages.many import ManyFlows
 from eciopf.models.power_flow.outages.response import Responder, Response
 from eciopf.models.power_flow.outages.single import (
-    DOUBTFUL_FALL,
+    DOUBTFUL_CHANGE,
     State,
     equations_at,
     solve_response,
@@ -167,7 +167,7 @@ class OutageFlows:
         )
         voltage[~bus_on] = vm[~bus_on] = np.nan
         solved &= mismatch < VERIFICATION_TOLERANCE
-        solved &= ~(vm < self._responder.point.vm[:, None] - DOUBTFUL_FALL).any(axis=0)
+        solved &= ~(np.abs(vm - self._responder.point.vm[:, None]) > DOUBTFUL_CHANGE).any(axis=0)
         solved &= ~equations.shortfall(x).any(axis=0)
         return States(
             *(outages, solved, [""] * count, splits, voltage, vm, current, branch_on),

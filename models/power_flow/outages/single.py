@@ -25,8 +25,10 @@ from eciopf.models.verification import (
     switch_residuals,
 )
 
-# A solution in which a voltage has fallen by more, in p.u., may not be the one that the grid takes.
-DOUBTFUL_FALL = 0.08
+# A solution in which a voltage has moved by more, in p.u., may not be the one that the grid takes.
+DOUBTFUL_CHANGE = 0.08
+# With every plant at its lower limit there are solutions at several p.u., which no grid jumps to.
+_HIGHEST_JUMP = 0.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -106,13 +108,14 @@ def solve_response(
         equations, state = equations_at(response, start or response.before)
         iterations = Iterations()
         found = settle(iterations.nearby, equations, state)
-        if not thorough or _is_stable(response, found):
+        if not thorough or (_is_within_reach(response, found) and _is_stable(response, found)):
             return _verified(response, found)
         gradual, reached = continuation(iterations.nearby, equations, state)
         if _is_stable(response, gradual):
             return _verified(response, gradual)
         holding = settle(iterations.newton, equations.with_regime(0 * equations.regime), state)
-        if solutions := [one for one in (gradual, found, holding) if one.trial.converged]:
+        solutions = [one for one in (found, holding) if _is_within_reach(response, one)]
+        if solutions := solutions + [gradual] * gradual.trial.converged:
             return _verified(response, min(solutions, key=lambda one: _falls(response, one).max()))
         return unsolved(response, _collapse(response, gradual, reached))
 
@@ -123,10 +126,15 @@ def _falls(response: Response, found: Settled) -> Floats:
     return np.nan_to_num(before - np.abs(found.trial.state[: len(before)]), nan=-np.inf)
 
 
+def _is_within_reach(response: Response, found: Settled) -> bool:
+    falls = _falls(response, found)[response.topo.bus_on]
+    return found.trial.converged and falls.min() > -_HIGHEST_JUMP
+
+
 def _is_stable(response: Response, found: Settled) -> bool:
     """There are low-voltage solutions too, at which more reactive power lowers a voltage."""
     (equations, trial), falls = found, _falls(response, found)
-    if not trial.converged or falls.max() < DOUBTFUL_FALL:
+    if not trial.converged or falls.max() < DOUBTFUL_CHANGE:
         return trial.converged
     row, side = equations.grid.size + falls.argmax(), np.zeros(len(trial.mismatch))
     side[row], factors = -1.0, equations.factorise(trial.state)

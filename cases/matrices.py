@@ -78,7 +78,7 @@ class LabelledMatrix:
         frame = pandas.DataFrame(np.asarray(self), self.rows, self.columns)
         return frame.rename_axis(index=self.kinds[0], columns=self.kinds[1])
 
-    def __array__(self, dtype: DTypeLike = None, copy: bool | None = None) -> NDArray[Any]:
+    def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> NDArray[Any]:
         dense = self.values if isinstance(self.values, np.ndarray) else self.values.toarray()
         return np.array(dense, dtype) if copy else np.asarray(dense, dtype)
 
@@ -185,7 +185,7 @@ def _rows_of(network: Network, table: str, elements: Elements) -> Ints:
 def _slack_weights(network: Network, slack: int | str | Mapping[Any, float]) -> Floats:
     given = slack if isinstance(slack, Mapping) else {slack: 1.0}
     rows = _rows_of(network, "bus", given)
-    weights = np.bincount(rows, list(given.values()), len(network.bus))
+    weights = np.bincount(rows, list(given.values()), len(network.bus)).astype(float)
     if not (np.isfinite(weights).all() and (weights >= 0).all() and weights.any()):
         raise CaseError("the weights of the slack must be finite, not negative, and not all 0")
     for row in np.flatnonzero((weights > 0) & ~topology(network).bus_on)[:1]:

@@ -251,7 +251,7 @@ def is_available(solver: PyomoSolver) -> bool:
             return False
 
 
-def _typed(setting: object) -> object:
+def _typed(setting: Any) -> Any:
     """A command line gives numbers as text."""
     if isinstance(setting, str):
         for kind in (int, float):
@@ -305,7 +305,7 @@ def _run_new(
     wants_duals: bool,
 ) -> _Outcome:
     # A legacy wrapper has the new interface underneath, with the options that its user set.
-    inner = (
+    inner: PyomoSolver = (
         super(LegacySolverWrapper, solver) if isinstance(solver, LegacySolverWrapper) else solver
     )
     # A constraint that the writer presolves away would have no dual.

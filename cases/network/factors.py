@@ -71,8 +71,8 @@ def switch_laws(
 
     angles = only(~divisions) @ by_shift
     by_flow = angles @ sparse.diags_array(reactance[rows]) + only(divisions) @ by_shift
-    matrices = map(sparse.csr_array, (only(~closes) @ by_angle, by_flow, angles))
-    return SwitchLaws(rows, *matrices, divisions)  # type: ignore[call-arg, arg-type]
+    by_angle = only(~closes) @ by_angle
+    return SwitchLaws(rows, by_angle.tocsr(), by_flow.tocsr(), angles.tocsr(), divisions)
 
 
 def _incidence(topo: Topology) -> sparse.csr_array:

@@ -156,8 +156,8 @@ def _function(name: str, operand: Shape) -> Shape:
     return Shape(False, name in ("log", "log10") and operand.is_concave)
 
 
-def _terms(node: PyomoNode, weight: float = 1.0) -> Iterator[PyomoNode]:
-    """The terms of a sum, with inner sums and their constant factors multiplied out."""
+def _terms(node: PyomoNode, weight: float = 1.0) -> Iterator[tuple[PyomoNode, float]]:
+    """The terms of a sum with their constant factors, through inner sums."""
     if is_fixed(node):
         return
     if node.is_named_expression_type():
@@ -199,7 +199,8 @@ def _regrouped(whole: PyomoNode) -> Shape:
 
 def _of_quadratic(node: PyomoNode) -> Shape:
     """By the eigenvalues of each connected part of the Hessian, scaled to a unit diagonal."""
-    terms, place = generate_standard_repn(node), {}
+    terms = generate_standard_repn(node)
+    place: dict[int, int] = {}
     if not terms.quadratic_vars:
         return Shape(True, True)
     pairs = [[place.setdefault(id(v), len(place)) for v in pair] for pair in terms.quadratic_vars]

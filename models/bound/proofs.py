@@ -72,8 +72,8 @@ def _bounded(solution: Solution, model: BlockData, deadline: Deadline) -> Soluti
         raise NoBound("the relaxation is worse than the solution, which misses its constraints")
     least = min(least, found)
     gap = (found - least) / abs(found) if found else math.inf if least else 0.0
-    bounds = {"lower_bound": least} if sense > 0 else {"upper_bound": -least}
-    return replace(solution, gap=gap, bound_note=note, **bounds)
+    lower, upper = (least, None) if sense > 0 else (None, -least)
+    return replace(solution, lower_bound=lower, upper_bound=upper, gap=gap, bound_note=note)
 
 
 def _solve(
@@ -90,12 +90,12 @@ def _solve(
         raise KeyboardInterrupt
     rows = {id(row): k for k, row in enumerate(nlp.get_pyomo_constraints())}
     columns = {id(variable): k for k, variable in enumerate(nlp.get_pyomo_variables())}
-    cones = [(rows[id(cone)], columns[id(current)]) for cone, current in relaxation.cones]
-    is_per_unit = np.arange(nlp.n_primals()) < len(columns)
-    is_per_unit[[columns[id(v)] for v in relaxation.model.copies.values() if id(v) in columns]] = (
-        False
-    )
-    layout = Layout(*np.array(cones, dtype=np.int64).reshape(-1, 2).T, is_per_unit)
+    cones = np.array([rows[id(cone)] for cone, _ in relaxation.cones], dtype=np.int64)
+    currents = np.array([columns[id(current)] for _, current in relaxation.cones], dtype=np.int64)
+    copies = map(id, relaxation.model.copies.values())
+    is_per_unit = np.arange(nlp.n_primals()) < len(columns)  # the others are the compiler's
+    is_per_unit[[columns[key] for key in copies if key in columns]] = False
+    layout = Layout(cones, currents, is_per_unit)
     return result, dual_bound(nlp, result, layout, with_objective)
 
 

@@ -7,8 +7,9 @@ a constraint out, or cutting a variable's ties, only widens the feasible set.
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterator
+from collections.abc import Iterator
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from pyomo.core import (
@@ -157,7 +158,9 @@ class Relaxation:
             if (variables := own_variable(block, name)) is not None:
                 known.update((id(v), None) for v in members_of(variables) if not v.fixed)
         limits = np.transpose(voltage_limits(relaxed.spec.network))[block.spec.bus_rows].tolist()
-        by_bus = {bus: (relaxed, bus, *pair) for bus, pair in zip(block.buses, limits, strict=True)}
+        by_bus = {
+            n: (relaxed, n, low, high) for n, (low, high) in zip(block.buses, limits, strict=True)
+        }
         self._magnitudes.update(zip(map(id, members_of(block.vm2)), by_bus.values(), strict=True))
         for variable, power in _voltage_variables(block):
             if power == 2:
@@ -273,8 +276,9 @@ def _declared(block: OpfBlock, name: str) -> tuple[list[ConstraintData], Mask]:
     return found, are_as_declared(found, declared, declared)
 
 
-def _changed(block: OpfBlock, name: str) -> list[Hashable]:
-    keys = list(block.spec.declared.get(name, ()))
+def _changed(block: OpfBlock, name: str) -> list[int]:
+    """The buses or the branches whose constraint of this name is no longer as declared."""
+    keys: list[Any] = list(block.spec.declared.get(name, ()))
     return [keys[k] for k in np.flatnonzero(~_declared(block, name)[1])]
 
 
@@ -330,9 +334,10 @@ def _with_present_limits(block: OpfBlock) -> Network:
     shares = [
         name for name in network.bus.optional_names() if name.endswith(("_current", "_impedance"))
     ]
+    no_shares: dict[str, Any] = dict.fromkeys(shares)
     return replace(
         network,
-        bus=replace(network.bus, vmin=lower, vmax=upper, **dict.fromkeys(shares)),
+        bus=replace(network.bus, vmin=lower, vmax=upper, **no_shares),
         gen=replace(network.gen, v_held=None),
         branch=replace(
             network.branch,

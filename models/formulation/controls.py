@@ -198,7 +198,7 @@ def _ranges_in_file(network: Network, control: str) -> dict[int, Setting]:
         number = int(network.bus.id[row]) if control == "shunt" else row + 1
         uneven = set(levels[row][np.isfinite(levels[row])].tolist())
         if control == "tap" and network.branch.optional("tap_to_side")[row] and step[row] > 0:
-            uneven = set(np.ravel(tap_positions(network, row)).tolist())
+            uneven = set(np.asarray(tap_positions(network, row)).tolist())
         bounds = lower[row], upper[row]
         settings[number] = uneven or ((*bounds, step[row]) if step[row] > 0 else bounds)
     return settings

@@ -104,7 +104,7 @@ def stand_ins(block: OpfBlock) -> dict[str, dict[int, VarData | ExpressionData]]
 
 def physical_values(spec: Spec, network: Network, point: OperatingPoint) -> dict[str, Floats]:
     """What each of the ``stand_ins`` should be, in the order of its set."""
-    vm, va, voltage = (x[spec.bus_rows] for x in (point.vm, point.va, point.voltage))
+    vm, va, voltage = point.vm[spec.bus_rows], point.va[spec.bus_rows], point.voltage[spec.bus_rows]
     values = {"vm": vm, "va": va, "vm2": vm**2, "e": voltage.real, "f": voltage.imag}
     flows = formulation_of(spec).flows(network, spec.topo, point)
     for end, flow in zip(("from", "to"), flows, strict=True):

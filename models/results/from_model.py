@@ -150,7 +150,10 @@ def _read(
         relaxed_objective=relaxed_objective,
         price_references=tuple(spec.bus_ids(reference_rows(spec.topo))),
         exact=recovered is not None if formulation.is_relaxation and has_answer else None,
-        **tables,
+        bus=tables["bus"],
+        gen=tables["gen"],
+        branch=tables["branch"],
+        dcline=tables["dcline"],
     )
 
 

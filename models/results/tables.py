@@ -57,7 +57,7 @@ def state_tables(
     flow = base * np.maximum(*limited_flows(network, topo, point, spec.flow_limit, flows))
     rating, load = ratings(network), drawn_loads(network.bus, point.vm)
     if not formulation_of(spec).has_voltages:
-        load = load.real + 0j
+        load.imag = 0.0
 
     def ends(table: Branches | DcLines) -> Columns:
         return {"index": np.arange(1, len(table) + 1), "from": table.from_bus, "to": table.to_bus}

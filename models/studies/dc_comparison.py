@@ -164,7 +164,8 @@ def compare_dc(
         raise CaseError(f"the formulation must be dc or dc-pglib, not {formulation!r}")
     network, arguments = load_case(case, purpose="opf"), {"customize": customize, **model_arguments}
     controls = replace(arguments.get("controls") or Controls(), taps={}, shunts={})
-    dc = solve_opf(network, solver, formulation=formulation, **arguments | {"controls": controls})
+    for_dc: dict[str, Any] = {**arguments, "formulation": formulation, "controls": controls}
+    dc = solve_opf(network, solver, **for_dc)
     ac = solve_opf(network, **arguments)
     if not dc.optimal:
         return DcComparison(dc, ac, None)

@@ -164,7 +164,8 @@ class Dc:
         pg = spread(values_of(block.pg), spec.gen_rows, len(network.gen))
         dc = spread(values_of(block.dc_p_from), spec.dcline_rows, len(network.dcline))
         rows = np.array(list(block.switch_flow), dtype=np.int64) - 1
-        through = spread(values_of(block.switch_flow), rows, len(network.branch), np.nan) + 0j
+        through = np.full(len(network.branch), np.nan, dtype=complex)
+        through[rows] = values_of(block.switch_flow)
         vm, no_q = np.where(spec.topo.bus_on, 1.0, np.nan), np.zeros(len(dc))
         return OperatingPoint(
             vm, va, pg, np.zeros(len(pg)), dc, no_q, no_q, branch_power=(through, -through)
@@ -180,7 +181,7 @@ class Dc:
         assign(block.switch_flow, through[[k - 1 for k in block.switch_flow]])
 
     def prices(self, duals: DualsByBus, point: OperatingPoint) -> Complexes:
-        return -duals("p_balance") * (1 + 0j)
+        return -duals("p_balance").astype(complex)
 
     def flows(self, network: Network, topo: Topology, point: OperatingPoint) -> Flows:
         drop = point.va[topo.from_bus] - point.va[topo.to_bus] - self.shifts(network, topo)

@@ -21,11 +21,8 @@ from scipy import sparse
 from eciopf.cases import CaseError
 from eciopf.cases.network import Floats, Network
 from eciopf.cases.network.admittance import (
-    Complexes,
-    end_shunts,
     ideal,
     tap_ratios,
-    turns_ratios,
 )
 from eciopf.cases.network.limits import angle_windows, limits_current, ratings, voltage_limits
 from eciopf.cases.network.loads import fixed_generation_parts, zip_shares
@@ -51,7 +48,8 @@ from eciopf.models.formulation.devices import (
     supply,
 )
 from eciopf.models.formulation.forms.ac import AcFormulation
-from eciopf.models.formulation.forms.soc_matrices import LinearNetwork, Nodes
+from eciopf.models.formulation.forms.soc_matrices import LinearNetwork, Nodes, ranges_of
+from eciopf.models.formulation.forms.soc_points import SeriesFlows, angles_along_tree
 from eciopf.models.formulation.limits import declare_voltage_limits
 from eciopf.models.formulation.spec import Spec
 from eciopf.models.verification import (
@@ -135,7 +133,8 @@ def _declare_loop_laws(block: OpfBlock, spec: Spec) -> list[int]:
 
 def _declare_taps(block: OpfBlock, spec: Spec, nodes: Nodes) -> None:
     """A tap that may take any ratio of its range is a range on the ratio of two w."""
-    ranges, settings, given = {}, {}, tap_ratios(spec.network).tolist()
+    ranges: dict[tuple[int, str], object] = {}
+    settings, given = {}, tap_ratios(spec.network).tolist()
     buses = spec.bus_ids(spec.bus_rows[nodes.tap_buses])
     for place, (k, bus) in enumerate(zip(spec.controls.taps, buses, strict=True)):
         inner, outer = block.tap_vm2[k], block.vm2[bus]
@@ -150,10 +149,12 @@ def _declare_taps(block: OpfBlock, spec: Spec, nodes: Nodes) -> None:
 
 def _declare_shunts(block: OpfBlock, spec: Spec) -> None:
     """A shunt that may take any value of its range is a range on its Q, in proportion to w."""
-    ranges, base = {}, spec.network.base_mva
+    ranges: dict[tuple[int, str], object] = {}
     block.shunt_power = power = Var(list(spec.controls.shunts))
-    for n, (lower, upper) in spec.controls.shunts.items():
-        ranges |= dict(_proportional(n, power[n], block.vm2[n], lower / base, upper / base))
+    for n, limits in zip(
+        power, ranges_of(spec.controls.shunts) / spec.network.base_mva, strict=True
+    ):
+        ranges |= dict(_proportional(n, power[n], block.vm2[n], *limits.tolist()))
     block.shunt_range = constraints(ranges)
     block.del_component("shunt")
     block.shunt = Expression(list(power), rule={n: power[n] / block.vm2[n] for n in power})
@@ -241,9 +242,12 @@ def _declare_angle_limits(block: OpfBlock, spec: Spec, linear: LinearNetwork, x:
     """
     network, nodes, rows = spec.network, linear.nodes, spec.branch_rows
     turns = np.zeros((2, len(network.branch)))
-    for k, shifts in spec.controls.shifts.items():
-        turns[:, k - 1] = np.radians(np.subtract(shifts, network.branch.shift[k - 1]))
-    limits, is_narrow = (column[..., rows] for column in _windows(network, turns))
+    shifted = [k - 1 for k in spec.controls.shifts]
+    turns[:, shifted] = np.radians(
+        ranges_of(spec.controls.shifts).T - network.branch.shift[shifted]
+    )
+    limits, is_narrow = _windows(network, turns)
+    limits, is_narrow = limits[:, rows], is_narrow[rows]
 
     def turned(angle: Floats) -> sparse.csr_array:
         return sparse.diags_array(np.exp(-1j * angle)) @ linear.voltage_product
@@ -275,48 +279,6 @@ def _declare_angle_limits(block: OpfBlock, spec: Spec, linear: LinearNetwork, x:
     block.lifted_cut = constraints_over(
         both_sides(is_cut), product(sparse.vstack([cut[places] for cut in cuts]), x) >= least
     )
-
-
-class _Series:
-    """What a point's flows and |V| say of each branch's series impedance, from the data alone."""
-
-    def __init__(self, network: Network, topo: Topology, vm: Floats, flows: Flows) -> None:
-        branch, column = network.branch, network.branch.optional
-        self.turns = turns_ratios(network, np.arange(len(branch)))
-        self.z = np.where(ideal(network), 0, branch.r + 1j * branch.x)
-        self.w_from, self.w_to = (vm[topo.from_bus] / abs(self.turns)) ** 2, vm[topo.to_bus] ** 2
-        at_from, behind_tap, at_to = np.conj(end_shunts(network))
-        self.sent = flows[0] - at_from * vm[topo.from_bus] ** 2 - behind_tap * self.w_from
-        self.received = at_to * self.w_to - flows[1]
-        more = column("r_asym") + 1j * column("x_asym")
-        self.received *= np.conj(1 + more / np.where(more == 0, 1, self.z))
-
-    def voltage_products(self) -> Complexes:
-        """W = Vfrom·Vto*."""
-        return self.turns * (self.w_from - self.z.conj() * self.sent)
-
-    def residuals(self) -> Floats:
-        """The loss is z·ℓ with ℓ ≥ |S|²/w, and the voltage drops by the mean of the two flows."""
-        loss = (self.sent - self.received) * np.exp(-1j * np.angle(self.z))
-        lacking = abs(self.z) * abs(self.sent) ** 2 / self.w_from - loss.real
-        drop = self.w_from - self.w_to - (self.z.conj() * (self.sent + self.received)).real
-        return np.max([abs(drop), abs(loss.imag), np.where(self.z, lacking, abs(lacking))], axis=0)
-
-
-def _angles_along_tree(network: Network, topo: Topology, across: Floats) -> Floats:
-    """The angles that follow from those across the branches, out from each island's reference."""
-    rows, count = np.flatnonzero(topo.branch_on), len(topo.bus_on)
-    roots = topo.references[np.unique(topo.island[topo.references], return_index=True)[1]]
-    tails = np.concatenate([topo.from_bus[rows], topo.to_bus[rows], np.full(len(roots), count)])
-    heads = np.concatenate([topo.to_bus[rows], topo.from_bus[rows], roots])
-    rises = np.concatenate([-across[rows], across[rows], np.radians(network.bus.va[roots])])
-    rise = dict(zip(zip(tails.tolist(), heads.tolist(), strict=True), rises.tolist(), strict=True))
-    graph = sparse.csr_array((np.ones(len(tails)), (tails, heads)), (count + 1, count + 1))
-    order, parents = sparse.csgraph.breadth_first_order(graph, count)
-    angles = [np.nan] * count + [0.0]
-    for bus, parent in zip(order[1:].tolist(), parents[order[1:]].tolist(), strict=True):
-        angles[bus] = angles[parent] + rise[parent, bus]
-    return np.array(angles[:count])
 
 
 def _magnitudes(block: OpfBlock) -> DefinedVariable:
@@ -398,7 +360,7 @@ class Soc(AcFormulation):
         self, network: Network, topo: Topology, point: OperatingPoint, flow_limit: str
     ) -> Iterator[Check]:
         check, flows = Checker(network, topo), self.flows(network, topo, point)
-        series = _Series(network, topo, point.vm, flows)
+        series = SeriesFlows(network, topo, point.vm, flows)
         yield from check.balances(point, flows)
         yield check("branch_law", "flow equations", "branch", "p.u.", series.residuals(), 0.0, 0.0)
         yield from check.voltages_and_flows(point, flows, flow_limit)
@@ -423,10 +385,10 @@ class Soc(AcFormulation):
         self, block: OpfBlock, network: Network, point: OperatingPoint
     ) -> OperatingPoint | None:
         topo, vm = block.spec.topo, point.vm
-        series = _Series(network, topo, vm, self.flows(network, topo, point))
+        series = SeriesFlows(network, topo, vm, self.flows(network, topo, point))
         shift = np.radians(network.branch.shift)
         across = shift + np.angle(series.voltage_products() * np.exp(-1j * shift))
-        found = point._replace(va=_angles_along_tree(network, topo, across), branch_power=None)
+        found = point._replace(va=angles_along_tree(network, topo, across), branch_power=None)
         if topo.switches:
             current = np.conj(series.received / found.voltage[topo.to_bus])
             found = found._replace(switch_current=current[topo.switch_rows])

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +12,7 @@ from eciopf.cases.network import Floats, Ints
 from eciopf.cases.network.admittance import Complexes, end_shunts, ideal, tap_ratios, turns_ratios
 from eciopf.cases.network.limits import voltage_limits
 from eciopf.cases.network.topology import Mask
+from eciopf.models.formulation.controls import Setting
 from eciopf.models.formulation.spec import Spec
 
 
@@ -30,13 +32,17 @@ class Nodes(NamedTuple):
     tap_ranges: Floats  # the least and the greatest ratio of its |V| to that bus's
 
 
+def ranges_of(controls: Mapping[int, Setting]) -> Floats:
+    """A row with the least and the greatest setting of each control."""
+    return np.array(list(controls.values()), dtype=float).reshape(-1, 2)
+
+
 def nodes_of(spec: Spec) -> Nodes:
     network, topo, rows = spec.network, spec.topo, spec.branch_rows
     start, end = (spec.bus_places(side[rows]) for side in (topo.from_bus, topo.to_bus))
     places, count = spec.branch_places(spec.controls.taps), len(spec.bus_rows)
     at_to_end = network.branch.optional("tap_to_side")[rows[places]] != 0
-    ratios = np.reshape([*spec.controls.taps.values()], (-1, 2))
-    ratios = ratios / tap_ratios(network)[rows[places], None]
+    ratios = ranges_of(spec.controls.taps) / tap_ratios(network)[rows[places], None]
     ratios = np.where(at_to_end[:, None], ratios, 1 / ratios[:, ::-1])
     buses, added = np.where(at_to_end, end[places], start[places]), count + np.arange(len(places))
     start[places[~at_to_end]], end[places[at_to_end]] = added[~at_to_end], added[at_to_end]

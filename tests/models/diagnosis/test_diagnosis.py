@@ -135,8 +135,8 @@ def test_changed_params_count():
 def test_a_pocket_has_two_remedies(formulation, solver):
     solution = solve_opf(small_case("infeasible_pocket"), solver, formulation=formulation)
     diagnosis = solution.diagnosis
-    assert (solution.status, diagnosis["certain"]) == ("infeasible", False)
-    assert solution.message.startswith("locally infeasible")
+    assert (solution.status, diagnosis["certain"]) == ("infeasible", True)
+    assert solution.message.startswith("infeasible, as even its convex relaxation")
     (rating,), (shed,) = items_of(diagnosis, "limits"), items_of(diagnosis, "shedding")
     assert (rating["element"], rating["id"], rating["unit"]) == ("branch", 8, "MVA")
     assert (shed["element"], shed["id"], shed["unit"]) == ("bus", 50, "MW")
@@ -314,8 +314,13 @@ def test_the_time_limit_holds_for_the_diagnosis():
 
 
 def test_a_failed_search_claims_nothing():
-    diagnosis = diagnose(small_case("infeasible_pocket"), options={"max_iter": 1})
+    diagnosis = diagnose(small_case(), options={"max_iter": 1})
     assert (diagnosis["cause"], diagnosis["certain"]) == ("unknown", False)
+
+
+def test_the_relaxation_decides_where_the_search_fails():
+    diagnosis = diagnose(small_case("infeasible_pocket"), options={"max_iter": 1})
+    assert (diagnosis["cause"], diagnosis["certain"]) == ("relaxation", True)
 
 
 @pytest.mark.parametrize("solver", [IPOPT])

@@ -6,6 +6,8 @@ import argparse
 import sys
 
 from eciopf.cases import CaseError
+from eciopf.models.formulation.forms import formulation_named
+from eciopf.models.results.summary import DC_NOTE
 from eciopf.models.studies.batch.folder import SUMMARY
 from eciopf.models.studies.batch.running import run_batch
 from eciopf.models.studies.batch.sampling import DEFAULT_OUTAGE_PROBABILITY, DEFAULT_SPREAD
@@ -120,5 +122,7 @@ def run(arguments: argparse.Namespace) -> int:
     counts = ", ".join(f"{count} {status}" for status, count in result.counts.items())
     earlier = f" ({result.resumed} from an earlier run)" if result.resumed else ""
     print(f"{total} scenario{'s' * (total != 1)}{earlier}: {counts}")
+    if not formulation_named(arguments.formulation).has_voltages:
+        print(DC_NOTE)
     print(f"Results: {result.folder / SUMMARY}, and the Parquet tables beside it")
     return SOLVED

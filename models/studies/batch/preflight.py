@@ -12,6 +12,7 @@ from pyomo.core import ConcreteModel, Objective, Var
 from pyomo.core.base.component import ComponentData
 
 from eciopf.models.formulation.block import Customize
+from eciopf.models.formulation.forms import formulation_of
 from eciopf.models.results.solution_fields import Columns
 from eciopf.models.solver_choice import Solver, make_solver, tuning
 from eciopf.models.stepped import has_steps
@@ -82,6 +83,11 @@ def prepare(job: Job, first: Scenario, may_reuse: bool, refine: bool) -> Prepare
     for table, names in list(columns.items()) if refine and is_compiled else ():
         if multipliers := [name for name in names if _MULTIPLIER.fullmatch(name)]:
             columns[DOUBTFUL + table], keys[DOUBTFUL + table] = multipliers, keys[table]
+    if formulation_of(model.spec).is_relaxation:
+        warnings.append(
+            "the formulation is a relaxation: each objective is a bound on the AC optimum, and the "
+            "tables hold no AC operating points; solve a scenario singly to learn if it is exact"
+        )
     if may_reuse and not reusable:
         warnings.append(
             "your changes to the model set or use values that the scenarios vary, so it is built "

@@ -275,6 +275,13 @@ def test_the_dc_formulation_and_other_solvers_take_every_draw(batch, solver):
     assert_equals_its_cases(folder, formulation="dc")
 
 
+def test_a_relaxation_says_that_it_gives_bounds(batch):
+    folder = batch("case9", sample=1, formulation="soc", on_warning=(warned := []).append)
+    assert "is a relaxation" in warned[0]
+    bound, ac = summary_of(folder).objective.iloc[0], solve_opf(load_scenario(folder, "sample_1"))
+    assert 0.99 * ac.objective < bound < 1.000001 * ac.objective
+
+
 def test_unit_outages_alone_are_listed(batch):
     summary = summary_of(folder := batch("case9", unit_outages=True))
     assert list(summary.index) == ["gen_1", "gen_2", "gen_3"] and list(summary.gen) == [1, 2, 3]

@@ -16,12 +16,11 @@ from eciopf.models.bound.relaxation import NoBound, Relaxation
 from eciopf.models.formulation.objectives import active_objective
 from eciopf.models.results.solution import Solution
 from eciopf.models.solver_choice import Deadline
+from eciopf.models.verification import VERIFICATION_TOLERANCE
 from eciopf.solvers import CompiledNLP, ModelError, Result, Status, solve_nlp
 from eciopf.solvers.garbage import paused_gc
 
 _OPTIONS = {"tol": 1e-7, "max_iter": 300}
-# The weighted violation that counts as a proof, for multipliers of at most 1.
-_VIOLATION = 1e-6
 # A verified point may miss its constraints, and so lie below the bound by this share.
 _OVERSHOOT = 1e-4
 
@@ -40,10 +39,12 @@ def is_proven_infeasible(model: BlockData, deadline: Deadline) -> bool:
     """Whether even the relaxation has no point."""
     try:
         with paused_gc(), np.errstate(all="ignore"):
-            result, least = _solve(Relaxation(model), deadline, with_objective=False)
+            relaxation = Relaxation(model)
+            relaxation.minimise_violation()
+            result, least = _solve(relaxation, deadline)
     except NoBound:
         return False
-    return result.status is Status.INFEASIBLE and least > _VIOLATION * np.abs(result.duals).max()
+    return result.status in (Status.OPTIMAL, Status.INFEASIBLE) and least > VERIFICATION_TOLERANCE
 
 
 def bound_of(model: BlockData, deadline: Deadline) -> tuple[float, str | None]:
@@ -57,7 +58,7 @@ def bound_of(model: BlockData, deadline: Deadline) -> tuple[float, str | None]:
     with paused_gc(), np.errstate(all="ignore"):
         relaxation = Relaxation(model)
         relaxation.take_objective(objective)
-        result, least = _solve(relaxation, deadline, with_objective=True)
+        result, least = _solve(relaxation, deadline)
     if result.status is not Status.OPTIMAL or least == -math.inf:
         raise NoBound(f"the relaxation was not solved ({result.status.replace('_', ' ')})")
     return int(objective.sense) * least, _left_out(relaxation)
@@ -76,9 +77,8 @@ def _bounded(solution: Solution, model: BlockData, deadline: Deadline) -> Soluti
     return replace(solution, lower_bound=lower, upper_bound=upper, gap=gap, bound_note=note)
 
 
-def _solve(
-    relaxation: Relaxation, deadline: Deadline, with_objective: bool
-) -> tuple[Result, float]:
+def _solve(relaxation: Relaxation, deadline: Deadline) -> tuple[Result, float]:
+    """The result and its dual bound, which is on the violation if the result is infeasible."""
     try:
         nlp = CompiledNLP(relaxation.model, lift_sums=True)
     except ModelError as error:
@@ -96,7 +96,7 @@ def _solve(
     is_per_unit = np.arange(nlp.n_primals()) < len(columns)  # the others are the compiler's
     is_per_unit[[columns[key] for key in copies if key in columns]] = False
     layout = Layout(cones, currents, is_per_unit)
-    return result, dual_bound(nlp, result, layout, with_objective)
+    return result, dual_bound(nlp, result, layout, result.status is not Status.INFEASIBLE)
 
 
 def _left_out(relaxation: Relaxation) -> str | None:

@@ -17,10 +17,12 @@ from pyomo.core import (
     ConcreteModel,
     Constraint,
     ConstraintList,
+    NonNegativeReals,
     Objective,
     VarList,
     is_fixed,
     is_potentially_variable,
+    quicksum,
     value,
 )
 from pyomo.core.base.block import BlockData
@@ -43,6 +45,7 @@ from eciopf.models.formulation.devices import (
 )
 from eciopf.models.formulation.forms import formulation_of
 from eciopf.models.formulation.forms.soc import SOC, relaxed_magnitude
+from eciopf.models.formulation.soft_limits import allow_injections
 from eciopf.models.formulation.spec import holds_opf
 from eciopf.models.results.edits import own_variable
 from eciopf.models.results.state import require_components
@@ -68,7 +71,7 @@ class NoBound(Exception):
 
 
 class Relaxation:
-    """``model`` is the convex model, without an objective until ``take_objective`` is called.
+    """``model`` is the convex model, which gets its objective from one of the two methods.
 
     ``left_out`` are the user's constraints that it lacks, ``cones`` its cones with their ℓ, and
     ``copies`` its variables that are in a user's units.
@@ -118,6 +121,23 @@ class Relaxation:
             wanted = "convex" if objective.is_minimizing() else "concave"
             raise NoBound(f"the objective, or a cost curve in it, is not provably {wanted}")
         self.model.objective = Objective(expr=expression)
+
+    def minimise_violation(self) -> None:
+        """Let the balances and the copied constraints be missed, and minimise by how much."""
+        model, cones = self.model, {id(cone) for cone, _ in self.cones}
+        model.slacks = VarList(domain=NonNegativeReals, initialize=0.0)
+        for row in model.rows.values():
+            if id(row) not in cones:
+                sides = zip((1, -1), (row.lb, row.ub), strict=True)
+                moves = [
+                    sign * max(1, abs(b)) * model.slacks.add() for sign, b in sides if b is not None
+                ]
+                body = row.body + sum(moves)
+                row.set_value(body == row.lb if row.equality else (row.lb, body, row.ub))
+        injections = [allow_injections(block, block.buses) for block in model.network.values()]
+        model.objective = Objective(
+            expr=quicksum(v for slacks in (model.slacks, *injections) for v in slacks.values())
+        )
 
     def _relax_network(self, block: OpfBlock, relaxed: OpfBlock) -> None:
         spec = block.spec

@@ -8,6 +8,8 @@ from __future__ import annotations
 
 import math
 import re
+import signal
+import threading
 import time
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager, suppress
@@ -189,11 +191,14 @@ class OtherSolver:
     ) -> _Outcome:
         solver = self._solver
         try:
-            if not isinstance(solver, SolverBase):
-                return _run_legacy(solver, model, options, limit, tee, wants_duals)
-            if solver.is_persistent() and not is_loaded:
-                solver.set_instance(model)  # it would keep its last run's options and clock
-            return _run_new(solver, model, options, limit, tee, wants_duals)
+            with _keeping_interrupts():
+                if not isinstance(solver, SolverBase):
+                    return _run_legacy(solver, model, options, limit, tee, wants_duals)
+                if solver.is_persistent() and not is_loaded:
+                    solver.set_instance(model)  # it would keep its last run's options and clock
+                return _run_new(solver, model, options, limit, tee, wants_duals)
+        except KeyboardInterrupt:
+            return _Outcome("interrupted", False)
         except MemoryError:
             raise
         except Exception as error:  # each interface has errors of its own
@@ -258,6 +263,28 @@ def _typed(setting: Any) -> Any:
             with suppress(ValueError):
                 return kind(setting)
     return setting
+
+
+@contextmanager
+def _keeping_interrupts() -> Iterator[None]:
+    """HiGHS stops at a Ctrl-C, but swallows the exception and reports an error of its own."""
+    is_main = threading.current_thread() is threading.main_thread()
+    if not is_main or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
+        yield
+        return
+    pressed = []
+
+    def note(*_: object) -> None:
+        pressed.append(True)
+        raise KeyboardInterrupt
+
+    signal.signal(signal.SIGINT, note)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+        if pressed:
+            raise KeyboardInterrupt
 
 
 @contextmanager

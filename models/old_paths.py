@@ -18,6 +18,9 @@ _MOVED = {
     "eciopf.models.results.verification": "eciopf.models.verification",
     "eciopf.models.solution": "eciopf.models.results.solution",
     "eciopf.models.spec": "eciopf.models.formulation.spec",
+    "eciopf.models.studies.security.securing": "eciopf.models.studies.security.released",
+    "eciopf.models.studies.security.states": "eciopf.models.studies.security.released",
+    "eciopf.models.studies.security.study": "eciopf.models.studies.security.released",
 }
 
 

@@ -1,4 +1,9 @@
 """The cheapest dispatch that survives a list of outages. docs/security.md describes the method.
 
-``solving`` is the way in. It may import ``batch``, and all rooms of ``models`` outside ``studies``.
+``solving`` is the way in. The work goes in this order, and each step imports only earlier ones:
+
+1. ``rules`` and ``listing``: what holds after an outage, and which outages there are.
+2. ``analysis``: how each outage fares at one dispatch.
+3. ``optimisation``: the dispatch, with a block in its model for each outage that matters.
+4. ``report`` and ``result``: the entries, the summary and the states of the answer.
 """

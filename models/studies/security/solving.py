@@ -8,37 +8,55 @@ from concurrent.futures import Executor
 from typing import Any
 from warnings import warn
 
-from eciopf.cases import load_case
+from eciopf.cases import CaseError, Network, load_case
 from eciopf.cases.files import PathLike
 from eciopf.cases.formats.outages.reader import Contingencies, read_outages
 from eciopf.cases.loading import CaseLike
 from eciopf.models.diagnosis.findings import some
 from eciopf.models.formulation.block import Customize, OpfModel
+from eciopf.models.formulation.controls import Controls
+from eciopf.models.formulation.spec import Spec, make_spec, with_voltage_bands
 from eciopf.models.power_flow.participation import Participation
-from eciopf.models.results.from_model import SOLVER_NAMES
-from eciopf.models.solver_choice import Deadline, Tee, make_solver
-from eciopf.models.studies.batch.executors import ThisProcess, check_workers, open_pool
-from eciopf.models.studies.batch.job import Job, changes_of
-from eciopf.models.studies.batch.processes import available_cores
-from eciopf.models.studies.security.joint_model import JointModel
+from eciopf.models.solver_choice import (
+    Deadline,
+    SolverLike,
+    Tee,
+    check_options,
+    make_solver,
+    solver_name,
+)
+from eciopf.models.studies.security.analysis.passes import Passes
+from eciopf.models.studies.security.conduct import Study
+from eciopf.models.studies.security.optimisation.whole_model import add_every_outage
 from eciopf.models.studies.security.result import SecureSolution
-from eciopf.models.studies.security.rounds import Checks
-from eciopf.models.studies.security.rules import DEFAULT_RATING, DEFAULT_REDISPATCH, make_rules
-from eciopf.models.studies.security.splitting import splits
-from eciopf.models.studies.security.study import Study, spec_to_check
+from eciopf.models.studies.security.rules import (
+    DEFAULT_RATING,
+    DEFAULT_REDISPATCH,
+    EmergencyVoltage,
+    Settings,
+    make_rules,
+)
+from eciopf.models.workers.job import Job, changes_of
+from eciopf.models.workers.pools import Pool, ThisProcess, check_workers, open_pool
+from eciopf.models.workers.processes import available_cores
 
+_MODEL_ARGUMENTS = ("formulation", "objective", "controls", "flow_limit", "start", "voltage_bands")
 # Below this many buses times outages, starting processes takes longer than it saves.
-_WORTH_PROCESSES = 50_000
+_WORTH_PROCESSES = 300_000
 
 
 def solve_secure_opf(
     case: CaseLike,
-    solver: str = "pcipa",
+    solver: SolverLike = "pcipa",
     *,
     contingencies: Contingencies = "branches",
     redispatch: float = DEFAULT_REDISPATCH,
     emergency_rating: float | str = DEFAULT_RATING,
     participation: Participation | PathLike = None,
+    preventive: bool = False,
+    penalty: float | None = None,
+    emergency_voltage: EmergencyVoltage = None,
+    subsystems: PathLike | None = None,
     check: bool = False,
     options: Mapping[str, object] | None = None,
     tee: Tee = False,
@@ -53,16 +71,23 @@ def solve_secure_opf(
 
     Args:
         case: Whatever ``load_case`` takes.
-        solver: "pcipa", "pcipa-decoupled" or "ipopt". No other solver is ever called.
+        solver: As in ``solve_opf``. No other solver is ever called.
         contingencies: "branches", "generators" or "all"; a table as a file or a DataFrame; a
             PSS/E ``.con`` file; a MATPOWER change table; a list of names such as "branch_8" and
             "gen_2"; or a dictionary from your own names to such lists.
-        redispatch: The share of its Pmax by which a unit may move after an outage. With 0 the
-            study is preventive: set points hold, and the units share the imbalance.
+        redispatch: The share of its Pmax by which a unit may move after an outage. With 0 nobody
+            acts, and the dispatch must leave every unit the room to respond within its limits.
         emergency_rating: The ratings after an outage: a factor on RATE_A, "RATE_B" or "RATE_C".
         participation: How units share the imbalance in a preventive study: a PSS/E ``.inl`` file,
             or what ``distributed_slack`` of ``solve_power_flow`` takes. The default is the case's
             APF if it has any, and else Pmax.
+        preventive: Nobody acts after an outage. The units share the imbalance and hold their
+            voltages, each until it reaches a limit.
+        penalty: The price of each MVA of violation after an outage, in the objective's unit. With
+            it no outage is dropped.
+        emergency_voltage: The voltage limits after an outage: a lower and an upper one in p.u., or
+            "file" for the case's emergency limits. The default is the normal ones.
+        subsystems: The ``.sub`` file of a ``.con`` file. The default is the one beside it.
         check: Do not optimise, but analyse the power flow of the case's own set points.
         options: The solver's options. A ``time_limit`` covers the whole study.
         tee: Whether to show the solver's log for the dispatch, or the streams to write it to.
@@ -76,8 +101,9 @@ def solve_secure_opf(
         **model_arguments: The arguments of ``build_opf``.
 
     Returns:
-        The result. Outages that split the network, or that no dispatch survives, are reported in
-        it and the others are secured. If an outage is unresolved, the result is not optimal.
+        The result. Without a penalty, outages that no dispatch survives are reported in it and the
+        others are secured. If an outage is unresolved, the result is not optimal. After Ctrl-C it
+        is "interrupted", and holds what was known.
 
     Raises:
         CaseError: The case, the list of outages or an argument is not valid.
@@ -86,24 +112,53 @@ def solve_secure_opf(
         BatchUnfinished: The workers failed.
     """
     began, options = time.perf_counter(), dict(options or {})
-    make_solver(solver)
+    check_options(make_solver(solver), options)
     check_workers(None if scheduler is not None and workers == 1 else workers, executor, scheduler)
-    deadline, network = Deadline(options), load_case(case, purpose="opf")
-    solver = SOLVER_NAMES.get(solver, solver)
+    deadline, network = (
+        Deadline(options),
+        _to_check(case) if check else load_case(case, purpose="opf"),
+    )
+    solver = solver_name(solver) if isinstance(solver, str) else solver
     job = Job(network, model_arguments, solver, options, changes_of(customize))
     model = None if check else job.build(network, job.customizer())
-    spec = spec_to_check(job) if model is None else model.spec
-    rules = make_rules(spec, redispatch, emergency_rating, participation)
-    outages, warnings = read_outages(contingencies, network)
+    spec = _spec_to_check(job) if model is None else model.spec
+    settings = Settings(
+        redispatch, emergency_rating, participation, preventive, penalty, emergency_voltage
+    )
+    rules = make_rules(spec, settings)
+    outages, warnings = read_outages(contingencies, network, subsystems)
     if workers is None:
         is_small = executor is None and len(network.bus) * len(outages) < _WORTH_PROCESSES
         workers = 1 if is_small else available_cores()
     if workers == 1 and executor is None:
         executor = ThisProcess()
-    # Processes start before the first solve, while they can still be forked.
+    # The processes start while the first solve runs.
     with open_pool(job, workers, executor, scheduler, warn) as pool:
-        study = Study(job, rules, outages, Checks(job, pool, deadline, progress), warnings, began)
+        study = Study(rules, outages, Passes(job, pool, deadline, progress), warnings, began)
         return study.check(spec) if model is None else study.secure(model, tee)
+
+
+def _to_check(case: CaseLike) -> Network:
+    """The case as ``pf`` reads it, with its limits and any costs."""
+    if isinstance(case, Network):
+        return load_case(case, purpose="power_flow")
+    return load_case(case, purpose="all")
+
+
+def _spec_to_check(job: Job) -> Spec:
+    """Nothing is optimised, so nothing may be added."""
+    given = job.model_arguments
+    for name in given.keys() - _MODEL_ARGUMENTS:
+        raise TypeError(f"solve_secure_opf() got an unexpected keyword argument {name!r}")
+    if job.changes is not None or (given.get("controls") or Controls()) != Controls():
+        raise CaseError(
+            "a check analyses the case's own set points, so it takes no controls and no "
+            "customize (--with); check a case that was solved with them instead"
+        )
+    network = with_voltage_bands(job.network, given.get("voltage_bands", "file"))
+    return make_spec(
+        network, given.get("formulation", "eci"), given.get("flow_limit", "mva"), Controls()
+    )
 
 
 def build_secure_opf(
@@ -113,14 +168,20 @@ def build_secure_opf(
     redispatch: float = DEFAULT_REDISPATCH,
     emergency_rating: float | str = DEFAULT_RATING,
     participation: Participation | PathLike = None,
+    preventive: bool = False,
+    penalty: float | None = None,
+    emergency_voltage: EmergencyVoltage = None,
+    subsystems: PathLike | None = None,
     customize: Customize | PathLike | None = None,
     **model_arguments: Any,
 ) -> OpfModel:
     """The whole problem as a plain ``ConcreteModel``, with a block for every listed outage.
 
     The model is that of ``build_opf``, and ``model.outage[name]`` is the OPF block of the state
-    after an outage. An outage that splits the network is left out, with a warning. One that no
-    dispatch survives makes the model infeasible.
+    after an outage. Unless the study is preventive or has a penalty, an outage that splits the
+    network is left out, with a warning. Without a penalty, one that no dispatch survives makes the
+    model infeasible. A study that is preventive or has a penalty is solved once here, and
+    each block keeps its units in the regimes that they have at that optimum.
 
     Args:
         case: Whatever ``load_case`` takes.
@@ -128,6 +189,10 @@ def build_secure_opf(
         redispatch: As in ``solve_secure_opf``.
         emergency_rating: As in ``solve_secure_opf``.
         participation: As in ``solve_secure_opf``.
+        preventive: As in ``solve_secure_opf``.
+        penalty: As in ``solve_secure_opf``.
+        emergency_voltage: As in ``solve_secure_opf``.
+        subsystems: As in ``solve_secure_opf``.
         customize: Changes the model before the blocks of the outages are added.
         **model_arguments: The arguments of ``build_opf``.
 
@@ -140,15 +205,17 @@ def build_secure_opf(
     network = load_case(case, purpose="opf")
     job = Job(network, model_arguments, "pcipa", {}, changes_of(customize))
     model = job.build(network, job.customizer())
-    rules = make_rules(model.spec, redispatch, emergency_rating, participation)
-    outages, warnings = read_outages(contingencies, network)
-    joint = JointModel(model, rules, every_demand=True)
-    dispatch, splitting = joint.dispatch(), []
-    for outage in outages:
-        if splits(dispatch, outage):
-            splitting.append(outage.name)
-        else:
-            joint.add(outage, dispatch.without(outage))
+    settings = Settings(
+        redispatch, emergency_rating, participation, preventive, penalty, emergency_voltage
+    )
+    rules = make_rules(model.spec, settings)
+    outages, warnings = read_outages(contingencies, network, subsystems)
+    optimum = None
+    if rules.takes_every_outage:
+        passes = Passes(job, Pool(ThisProcess(), lambda: 1), Deadline({}), False)
+        study = Study(rules, outages, passes, [], time.perf_counter())
+        optimum = study.best_dispatch(job.build(network, job.customizer()))
+    splitting = add_every_outage(job, model, rules, outages, optimum)
     if splitting:
         warnings.append(f"left out because they split the network: {some(splitting)}")
     for message in (*rules.warnings, *warnings):

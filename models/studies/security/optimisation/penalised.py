@@ -1,0 +1,211 @@
+"""The study with a penalty: every outage stays in the problem, and its violation has a price.
+
+Each round analyses all outages, gives the worst a block with soft limits, and solves the model
+from the states that the analysis found. So every round starts at a feasible point, and every
+dispatch on the way is judged by its true objective.
+"""
+
+from __future__ import annotations
+
+import math
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple, cast
+
+import numpy as np
+from pyomo.core import Var, value
+
+from eciopf.cases import Network
+from eciopf.cases.formats.outages.outage import Outage
+from eciopf.cases.network.admittance import Complexes
+from eciopf.cases.network.topology import Mask
+from eciopf.models.formulation.block import OpfBlock, Term
+from eciopf.models.formulation.forms import formulation_of
+from eciopf.models.formulation.objectives import active_objective
+from eciopf.models.power_flow.outages import State
+from eciopf.models.power_flow.outages.single import unit_output
+from eciopf.models.solver_choice import Tee
+from eciopf.models.studies.security.analysis.analyst import Analyst, Effort, Outcome
+from eciopf.models.studies.security.analysis.blocks import soften, with_limits_at
+from eciopf.models.studies.security.analysis.finding import Finding
+from eciopf.models.studies.security.analysis.passes import Passes
+from eciopf.models.studies.security.analysis.violations import Levels, Limits, Measure
+from eciopf.models.studies.security.optimisation.joint_model import JointModel
+from eciopf.models.studies.security.optimisation.optimum import Optimum, read_optimum, solve_joint
+from eciopf.models.studies.security.optimisation.selection import Selection
+from eciopf.solvers import Status
+
+_MOST_ROUNDS, _MOST_ITERATIONS = 30, 200
+# As shares of the objective: how closely the model must predict it for the search to be over,
+# and the gain below which a round has stalled.
+_AGREES, _STALLED = 1e-7, 2e-4
+# A block has only the limits that are nearer than this: a share of a rating, p.u., and radians.
+_NEAR = {Measure.FLOW: 0.25, Measure.VOLTAGE: 0.03, Measure.ANGLE: 0.1, Measure.OUTPUT: 0.0}
+# A block may take this many times the relief that its outage needs at the present dispatch.
+_MOST_RELIEF = 1.1
+# So many rounds try to lead an outage out of its voltage collapse.
+_ESCAPES = 2
+
+
+class _Round(NamedTuple):
+    """``total`` is the true objective, to be minimised. ``values`` are the user's model's."""
+
+    total: float
+    optimum: Optimum
+    values: list[float | None]
+    findings: dict[str, Finding]
+    outcomes: dict[str, Outcome]
+
+
+class Penalised:
+    """``optimum`` is the best dispatch so far, and ``findings`` are those that are known at it.
+
+    ``failure`` says why the search ended early, if it did.
+    """
+
+    def __init__(
+        self, joint: JointModel, plain: Optimum, passes: Passes, outages: Sequence[Outage], tee: Tee
+    ) -> None:
+        self._joint, self._passes, self._tee = joint, passes, tee
+        self._outages = {outage.name: outage for outage in outages}
+        self._penalty, self._plain = cast(float, joint.rules.penalty), plain.base
+        self._chosen: list[str] = []
+        self._near: dict[str, Mask] = {}
+        self._collapses: Counter[str] = Counter()
+        self.optimum, self.findings = plain, dict[str, Finding]()
+        self.dropped: dict[str, Finding] = {}
+        self.sense, self.count, self.failure = joint.sense, 1, ""
+
+    def run(self) -> None:
+        """Units are confined to their regimes once the rounds stall, or the solver fails."""
+        best = latest = self._analyse(self.optimum, self.findings)
+        selection, stalls, confined = Selection(), 0, False
+        while not self._passes.deadline.has_passed():
+            outside = (
+                f for n, f in latest.findings.items() if f.violations and n not in self._chosen
+            )
+            self._chosen += (new := selection.choose(outside, len(self._chosen)))
+            if not self._chosen:
+                return
+            if self.count == _MOST_ROUNDS:
+                self.failure = f"the objective was still falling after {_MOST_ROUNDS} rounds"
+                return
+            if (solved := self._solve(latest, confined)) is None:
+                if confined:
+                    return
+                latest, confined = best, True
+                continue
+            self.count, self.failure = self.count + 1, ""
+            predicted, latest = (
+                self.sense * value(active_objective(self._joint.model)),
+                self._analyse(solved, {}),
+            )
+            # A round in which an outage still lacks its block may have left its objective unknown.
+            size, gain = (
+                abs(predicted),
+                math.inf if math.isinf(best.total) else best.total - latest.total,
+            )
+            if gain > -_AGREES * size:
+                best, self.optimum, self.findings = latest, latest.optimum, latest.findings
+                if abs(latest.total - predicted) <= _AGREES * abs(predicted):
+                    return
+            stalls += not new and gain < _STALLED * size
+            if stalls > 2 or (stalls == 2 and not self._joint.rules.preventive):
+                return
+            if stalls == 2:
+                latest, confined = best, True
+
+    def _analyse(self, optimum: Optimum, findings: dict[str, Finding]) -> _Round:
+        passes, outcomes = self._passes, {}
+        analyst = Analyst(passes.job, optimum.dispatch)
+        for name in self._chosen:
+            outcomes[name] = self._examine(analyst, optimum, name)
+            findings[name] = outcomes[name].finding
+        others = [outage for name, outage in self._outages.items() if name not in findings]
+        title = f"round {self.count}"
+        for lot in passes.worst_first(optimum.dispatch, others, title, findings):
+            unknown = [outage for outage in lot if outage.name not in findings]
+            passes.analyse(optimum.dispatch, unknown, Effort.SOME_STATE, title, findings)
+            if any(findings[o.name].violations for o in lot if o.name in findings):
+                break
+        # An outage whose analysis raised an error has no violation by which to compare dispatches.
+        violation = math.fsum(f.mva for f in findings.values() if math.isfinite(f.mva))
+        total = self.sense * optimum.base.objective + self._penalty * violation
+        is_whole = len(findings) == len(self._outages) and not passes.deadline.has_passed()
+        return _Round(
+            total if is_whole else math.inf, optimum, self._joint.values(), findings, outcomes
+        )
+
+    def _examine(self, analyst: Analyst, optimum: Optimum, name: str) -> Outcome:
+        known = optimum.blocks[name].state if name in optimum.blocks else None
+        return analyst.examine(self._outages[name], Effort.SOME_STATE, self._passes.deadline, known)
+
+    def _solve(self, start: _Round, confined: bool) -> Optimum | None:
+        joint, optimum = self._joint, start.optimum
+        analyst, violations = Analyst(joint.job, optimum.dispatch), []
+        joint.restore(start.values)
+        for name in list(joint.outages):
+            joint.remove(name)
+        for name in self._chosen:
+            if name not in start.outcomes:
+                start.outcomes[name] = self._examine(analyst, optimum, name)
+            if (outcome := start.outcomes[name]).state.solved:
+                violations.append(self._add(analyst, outcome, confined))
+        joint.penalise(violations)
+        verdict = solve_joint(joint, self._passes.deadline, self._tee, patience=_MOST_ITERATIONS)
+        found = read_optimum(joint, verdict) if verdict.status is Status.OPTIMAL else None
+        if found is None or not found.base.optimal:
+            self.failure = f"the solver failed: {(found.base if found else verdict).message}"
+            return None
+        units = {name: getattr(self._plain, name) for name in ("objective_unit", "price_unit")}
+        return found._replace(
+            base=replace(found.base, objective=float(value(joint.own_objective)), **units)
+        )
+
+    def _add(self, analyst: Analyst, outcome: Outcome, confined: bool) -> Term:
+        """Give an outage its block. Returns its violation, in p.u. of the base power."""
+        (_, state, relief), rules = outcome, self._joint.rules
+        network, most_relief = state.network, _MOST_RELIEF
+        if relief is not None and not _lacks_reserve(state):
+            self._collapses[state.outage.name] += 1
+        if relief is not None and self._collapses[state.outage.name] > _ESCAPES:
+            # At the edge of collapse the voltages are what they are, and only the relief counts.
+            network, most_relief = with_limits_at(network), 2 * _MOST_RELIEF
+        elif not rules.is_corrective:
+            network = self._with_near_limits(state, analyst.limits)
+        block = self._joint.add(state, analyst.dispatch, network, confined)
+        violation = soften(block, rules)[0]
+        return violation if relief is None else violation + scale_relief(block, relief, most_relief)
+
+    def _with_near_limits(self, state: State, limits: Limits) -> Network:
+        """A limit that was near in some round stays, so that rounds cannot take turns."""
+        with np.errstate(all="ignore"):
+            excess = limits.excess(limits.values(Levels.of_state(state, self._joint.rules)))[:, 0]
+        reach = np.array([_NEAR[measure] for measure in Measure])[limits.measure]
+        reach[limits.measure == Measure.FLOW] *= limits.upper[limits.measure == Measure.FLOW]
+        name = state.outage.name
+        near = self._near[name] = self._near.get(name, False) | (excess > -reach)
+        buses = limits.rows[near & (limits.measure == Measure.VOLTAGE)]
+        branches = limits.rows[near & np.isin(limits.measure, (Measure.FLOW, Measure.ANGLE))]
+        return with_limits_at(state.network, buses, branches)
+
+
+def _lacks_reserve(state: State) -> bool:
+    """Whether some island's units give all or as little as they can, within a thousandth."""
+    units = state.response.active
+    total = units.members @ unit_output(state.response, state.point)[0]
+    return bool((np.minimum(units.most - total, total - units.least) < 1e-3 * np.abs(total)).any())
+
+
+def scale_relief(block: OpfBlock, relief: Complexes, most: float = _MOST_RELIEF) -> Term:
+    """Let the block take another share of the relief that its network has. Returns its size."""
+    network = block.spec.network
+    block.relief_share = share = Var(bounds=(0, most), initialize=1.0)
+    letters = "pq" if formulation_of(block.spec).has_voltages else "p"
+    for row in np.flatnonzero(relief).tolist():
+        for letter, part in zip(letters, (relief[row].real, relief[row].imag), strict=False):
+            demand = block.component(f"{letter}_demand")[int(network.bus.id[row])]
+            demand.set_value(demand.expr + float(part) / network.base_mva * (1 - share))
+    sizes = np.abs(np.where(relief.real != 0, relief.real, relief.imag))
+    return float(sizes.sum()) / network.base_mva * share

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections import defaultdict
 from collections.abc import Iterable, Mapping
 
 from eciopf.models.diagnosis.findings import Diagnosis, Finding, make_diagnosis, some
@@ -63,9 +64,17 @@ def _without_remedy(found: list[Finding], obstacles: Iterable[Finding]) -> Diagn
 
 def _advice(items: list[Finding]) -> str:
     def phrases(chosen: list[Finding], form: str) -> str:
-        texts = (item.description + item.where for item in chosen)
-        amounts = (quantity(item.amount, item.unit) for item in chosen)
-        return some(list(map(form.format, texts, amounts)))
+        """Each limit or load once, where it gives way most, however many blocks it is in."""
+        alike = defaultdict(list)
+        for item in chosen:
+            alike[item.description, item.unit].append(item)
+        return some(
+            [
+                form.format(worst.description + worst.where, quantity(worst.amount, worst.unit))
+                + f" and up to as much in {len(others)} more" * bool(others)
+                for worst, *others in (sorted(f, key=lambda i: -i.amount) for f in alike.values())
+            ]
+        )
 
     shed, added = ([item for item in items if item.kind == kind] for kind in ("shed", "injection"))
     relaxed = [item for item in items if item.kind not in ("shed", "injection")]

@@ -19,7 +19,7 @@ from eciopf.models.studies.schedule.commitment.first_stage import first_stage_mo
 from eciopf.models.studies.schedule.dispatch import dispatch_model
 from eciopf.models.studies.schedule.horizon import CustomizeSchedule, Horizon, ScheduleModel
 from eciopf.models.studies.schedule.periods import read_all_periods
-from eciopf.models.studies.schedule.profiles import profile_table
+from eciopf.models.studies.schedule.profiles import profile_table, without_remarks_on_limits
 from eciopf.models.studies.schedule.ramps import Ramp, read_ramps
 from eciopf.models.studies.schedule.storage import read_storage, storage_of_case
 from eciopf.models.studies.schedule.switching import read_switchable
@@ -87,6 +87,8 @@ def build_schedule(
     network = load_case(case, purpose="opf")
     if profiles is not None and not hasattr(profiles, "columns"):
         profiles = profile_table(case, profiles)
+    if profiles is not None:
+        network = without_remarks_on_limits(network, profiles)
     periods, warnings = read_all_periods(network, profiles, loads)
     horizon = _read_horizon(
         Horizon(network, [], warnings, periods=periods), storage, ramp, commitment

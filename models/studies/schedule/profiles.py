@@ -3,13 +3,16 @@
 from __future__ import annotations
 
 import os
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from eciopf.cases import CaseError, load_case
+from eciopf.cases import CaseError, Network, load_case
 from eciopf.cases.extras import require
 from eciopf.cases.formats.pandapower.entry import is_net
 from eciopf.cases.loading import CaseLike
+from eciopf.cases.network.labels import labels
+from eciopf.models.studies.schedule.periods import NO_LIMIT
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -43,3 +46,14 @@ def profile_table(net: CaseLike, when: When = "all") -> DataFrame:
     if isinstance(net, str | os.PathLike):
         net = net_with_profiles(Path(net).expanduser())
     return table_of_profiles(net, load_case(net, purpose="opf"), when)
+
+
+def without_remarks_on_limits(network: Network, profiles: DataFrame) -> Network:
+    """The case without its warning of sgens that have no limits, if the profiles give them some."""
+    gen, sources = network.gen, labels(network, "gen").get("source", [])
+    is_unlimited = (gen.pmax >= NO_LIMIT) | (gen.pmin <= -NO_LIMIT)
+    sgens = (name for k, name in enumerate(sources) if is_unlimited[k] and name.startswith("sgen"))
+    if not all(f"pmax:{name}" in profiles for name in sgens):
+        return network
+    kept = [w for w in network.warnings if not (w.startswith("sgen") and "or max_p_mw" in w)]
+    return replace(network, warnings=kept)

@@ -48,7 +48,6 @@ _CAUSES = {
     "reserve": "reserve",
     **dict.fromkeys(_STORAGE_VARIABLES, "storage_limits"),
 }
-_SEARCHED = "locally infeasible"
 # For each unit of a period's objective, the unit of its sum over hours.
 _TIMES_HOURS = {"$/h": "$", "MW": "MWh", f"{UNKNOWN_UNIT}/h": UNKNOWN_UNIT}
 # An interior point leaves a trace of the unused direction. This share of the rating is more.
@@ -281,10 +280,10 @@ def _in_periods(diagnosis: Diagnosis, model: ScheduleModel) -> Diagnosis:
     if cause == "user_constraints":
         cause = _CAUSES.get(str(items[0]["id"]).partition("[")[0], cause)
     remedies = [item for item in items if item["remedy"] and item["period"] is not None]
-    if remedies and summary.startswith(_SEARCHED):
+    if remedies:
         # A limit may give way in any period that a ramp reaches, but load is shed where it hurts.
         fault = next((item for item in remedies if item["kind"] == "shed"), remedies[0])
-        summary = f"{_SEARCHED} in period {fault['period']}{summary.removeprefix(_SEARCHED)}"
+        summary = summary.replace("infeasible", f"infeasible in period {fault['period']}", 1)
     return {**diagnosis, "cause": cause, "summary": summary, "items": items}
 
 

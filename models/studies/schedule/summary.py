@@ -132,7 +132,9 @@ def storage_section(schedule: ScheduleFields) -> Section:
         "at the end (MWh)": energy[-1],
     }
     names = [unit.label(k) for k, unit in enumerate(s.units, 1)]
-    numbers = (column.round(2).tolist() for column in columns.values())
+    numbers = (
+        column.round(2 if energy.max(initial=0) >= 1 else 4).tolist() for column in columns.values()
+    )
     return Section("Storage", ["unit", *columns], list(zip(names, *numbers, strict=True)))
 
 

@@ -170,12 +170,14 @@ class ChangesTable:
         source: TableLike,
         key: str,
         further: Sequence[Column] = (),
+        *,
+        max_rows: int | None = None,
         summaries: bool = False,
     ) -> None:
         self._network, self._key, self._demand = network, key, case_demand(network)
         columns = [Column(key, required=True, text=True, indexes=True), *_COLUMNS, *further]
         self.table = table = UserTable(
-            source, columns, "loads", network.base_mva, summaries=summaries
+            source, columns, "loads", network.base_mva, max_rows=max_rows, summaries=summaries
         )
         if not table.number_headings:
             table.complain("the header needs a column to change, such as scale, area:N or pd:BUS")
@@ -276,9 +278,9 @@ class ChangesTable:
         could_run = ~np.isin(network.gen.bus, network.bus.id[network.bus.type == ISOLATED])
         for kind in _OF_GENERATORS:
             for row, heading in self.columns(kind).items():
-                if not could_run[row]:
+                if not could_run[row] and kind != "price":
                     self.table.complain(f"{heading}: the bus of generator {row + 1} is of type 4")
-                elif not is_on[row] and row not in switched:
+                elif not is_on[row] and row not in switched and kind != "price":
                     self.table.complain(f"{heading}: generator {row + 1} is out of service")
         is_on[list(switched)] = True
         priced = self.columns("price")

@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from eciopf.cases.network import Floats
-from eciopf.cases.network.labels import element_name
+from eciopf.cases.network import Floats, Network
+from eciopf.cases.network.labels import element_name, labels
 from eciopf.cases.network.topology import Mask, in_service
 from eciopf.models.diagnosis.findings import some
 from eciopf.models.studies.schedule.result import Schedule
@@ -45,7 +45,7 @@ def status_chart(schedule: Schedule) -> str:
         names = ((schedule.periods[t].name for t in (first, end - 1)) for first, end in edges)
         spans = ", ".join(f"from {first} to {last}" for first, last in names)
         rows += (
-            f"<span>{text(element_name(network, 'gen', row).removeprefix('generator '))}</span>"
+            f"<span>{text(_names(network, 'gen', [row])[0])}</span>"
             f'<svg viewBox="0 0 {count} 1" preserveAspectRatio="none" role="img" '
             f'aria-label="runs {text(spans)}"><path class="plain" d="{bars}"/>'
             f'<path class="gaps" d="{gaps}"/></svg>'
@@ -64,20 +64,28 @@ def grids(schedule: Schedule) -> dict[str, dict[str, object]]:
     status, network = status_of(schedule), schedule.network
     units = np.flatnonzero(status.any(axis=0)).tolist()
     output = np.where(status, schedule.series("gen", "pg"), np.nan)[:, units]
-    names = [element_name(network, "gen", row).removeprefix("generator ") for row in units]
-    buses = [element_name(network, "bus", k).removeprefix("bus ") for k in range(len(network.bus))]
+    names, buses = _names(network, "gen", units), _names(network, "bus", range(len(network.bus)))
     return {
-        "output": _grid("generator", names, output, "off"),
-        "price": _grid("bus", buses, schedule.series("bus", "lmp_p"), "–"),
+        "output": _grid("generator", names, output, "off", 1),
+        "price": _grid("bus", buses, schedule.series("bus", "lmp_p"), "–", 2),
     }
 
 
-def _grid(corner: str, names: Sequence[str], values: Floats, blank: str) -> dict[str, object]:
+def _names(network: Network, table: str, rows: Iterable[int]) -> list[str]:
+    """Without the word that the table's heading has, and with the name if the case has one."""
+    own = labels(network, table).get("name") or [""] * len(getattr(network, table))
+    pairs = ((element_name(network, table, row).partition(" ")[2], own[row]) for row in rows)
+    return [known if name in known else f"{known} {name}" for known, name in pairs]
+
+
+def _grid(
+    corner: str, names: Sequence[str], values: Floats, blank: str, least_digits: int
+) -> dict[str, object]:
     known = values[np.isfinite(values)]
     # A few extreme values would leave all others unshaded, and with too few digits.
     low, high = (known.min(), np.percentile(known, 98)) if len(known) else (0.0, 0.0)
     size = max(abs(high), np.percentile(np.abs(known), 98)) if len(known) else 0.0
-    digits = int(np.clip(3 - np.floor(np.log10(size or 1.0)), 1, 6))
+    digits = int(np.clip(3 - np.floor(np.log10(size or 1.0)), least_digits, 6))
     rounded = (values.T.round(digits) + 0.0).tolist()
     return {
         "corner": corner,

@@ -1,5 +1,6 @@
-"""Several periods in one AC model, tied by ramp limits and storage.
+"""Several periods in one AC model, tied by ramp limits, storage and the commitment of units.
 
-Its modules import in this order: ``periods`` and ``storage`` (the user's tables), ``model``,
-``fields``, ``summary``, ``result``, ``reading``, ``solving``.
+Read in this order: the user's tables (``periods``, ``profiles``, ``storage``, ``switching``); the
+model (``horizon``, ``energy``, ``ramps``, ``dispatch``, ``model``); the result (``fields``,
+``summary``, ``result``, ``reading``); and the solve (``conflicts``, ``commitment``, ``solving``).
 """

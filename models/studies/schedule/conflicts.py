@@ -140,52 +140,46 @@ def _has_only_losses(block: OpfBlock) -> bool:
     return not (creates[topo.branch_on].any() or line_creates[topo.dcline_on].any())
 
 
+def _most_losses(block: OpfBlock, floor: float, capacity: float) -> float:
+    """The largest surplus that any sensible plan burns, in MW."""
+    network, topo = block.spec.network, block.spec.topo
+    conductance = np.abs(sum(map(network.branch.optional, ("g", "g_from", "g_to"))))
+    no_load = network.base_mva * conductance[topo.branch_on].sum()
+    no_load += np.abs(network.dcline.loss0[topo.dcline_on]).sum()
+    return float(np.dot(_MOST_LOSSES, np.abs([floor, capacity])) + 2 * no_load)
+
+
 def _of_balance(model: ScheduleModel, period: Period) -> Iterator[Conflict]:
-    block, base = model.period[period.name], period.case.base_mva
-    outputs = _outputs(model, period)
+    t, base = period.name, period.case.base_mva
+    block, outputs = model.period[t], _outputs(model, period)
     least, most = base * _demand(block)
     floor, capacity = base * np.array([*outputs.values(), (0.0, 0.0)]).sum(axis=0)
-    margin = base * _MARGIN
+    margin, is_proof = base * _MARGIN, _has_only_losses(block)
     if least > capacity + margin:
         sentence = (
             f"the load is {quantity(least, 'MW')}, but at most {quantity(capacity, 'MW')} can be "
             f"supplied: at least {quantity(least - capacity, 'MW')} is missing"
         )
-        yield Conflict(
-            "capacity", period, sentence, least - capacity, "MW", _has_only_losses(block)
-        )
+        yield Conflict("capacity", period, sentence, least - capacity, "MW", is_proof)
     elif floor > most + margin:
         sentence = (
             f"the load is below the sum of Pmin: the units that run give at least "
             f"{quantity(floor, 'MW')}, and at most {quantity(most, 'MW')} can be drawn"
         )
-        network, topo = block.spec.network, block.spec.topo
-        conductance = sum(map(network.branch.optional, ("g", "g_from", "g_to")))
-        no_load_losses = (
-            base * np.abs(conductance)[topo.branch_on].sum()
-            + np.abs(network.dcline.loss0[topo.dcline_on]).sum()
-        )
-        burnt = np.dot(_MOST_LOSSES, np.abs([floor, capacity])) + 2 * no_load_losses
-        yield Conflict(
-            "minimum_generation", period, sentence, floor - most, "MW", floor - most > burnt
-        )
-    elif (reserve := model.component("reserve")) is not None and period.name in reserve:
-        if not reserve[period.name].active:
-            return
+        is_too_much = floor - most > _most_losses(block, floor, capacity)
+        yield Conflict("minimum_generation", period, sentence, floor - most, "MW", is_too_much)
+    elif period.reserve and t in model.reserve and model.reserve[t].active:
         counted = reserve_units(period)
-        ranges = np.array([outputs[k + 1] for k in np.flatnonzero(counted).tolist()]).reshape(-1, 2)
-        others = capacity - base * ranges[:, 1].sum()
-        output = max(least - others, base * ranges[:, 0].sum())
-        headroom = period.case.gen.pmax[counted].sum() - output
-        asked = base * reserve[period.name].lb
+        own = [outputs[k + 1][0] for k in np.flatnonzero(counted).tolist()]
+        others = [upper for k, (_, upper) in outputs.items() if not counted[k - 1]]
+        output = max(least - base * sum(others), base * sum(own))
+        headroom, asked = period.case.gen.pmax[counted].sum() - output, base * model.reserve[t].lb
         if asked > headroom + margin:
             sentence = (
                 f"the reserve of {quantity(asked, 'MW')} cannot be kept: the load leaves at most "
                 f"{quantity(headroom, 'MW')} of headroom"
             )
-            yield Conflict(
-                "reserve", period, sentence, asked - headroom, "MW", _has_only_losses(block)
-            )
+            yield Conflict("reserve", period, sentence, asked - headroom, "MW", is_proof)
 
 
 def _of_ramps(model: ScheduleModel) -> Iterator[Conflict]:

@@ -143,6 +143,8 @@ def reserve_units(period: Period) -> Mask:
 def declare_reserve(model: ScheduleModel) -> None:
     """``reserve``: the headroom below the Pmax of the running units, in periods that need any."""
     horizon, base = model.horizon, model.horizon.network.base_mva
+    if not horizon.has_reserve:
+        return
     switchable, needs, unlimited = {unit.gen for unit in horizon.switchable}, {}, set()
     for period in (period for period in horizon.periods if period.reserve):
         t, pmax = period.name, period.case.gen.pmax

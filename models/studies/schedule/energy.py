@@ -57,6 +57,8 @@ def declare_storage(model: ScheduleModel) -> None:
         ("energy_balance", balances, "the energy balance of {} in period {}", "MWh"),
         ("storage_output", outputs, "the output of {} in period {}", "MW"),
     ):
+        if not relations and name == "storage_output":
+            continue
         model.add_component(name, equations := constraints(relations))
         texts = {(t, k): words.format(units[k].label(k), t) for t, k in relations}
         set_words(equations, texts, unit_of_measure, base)

@@ -45,6 +45,11 @@ class Horizon:
     second_stage: Mapping[str, Any] | None = None
     as_built: AsBuilt | None = None
 
+    @property
+    def has_reserve(self) -> bool:
+        """Only then is ``model.reserve`` ours. Otherwise the name is free for users."""
+        return any(period.reserve for period in self.periods)
+
     def available(self) -> Mask:
         """Which generators are in service, by period and row."""
         return np.array([period.available for period in self.periods])

@@ -23,6 +23,7 @@ PeriodName: TypeAlias = int | str
 
 # Periods times buses. The model of this size needs some tens of gigabytes.
 MOST_BUS_PERIODS = 2_000_000
+_SUMMARY_ROWS = 10
 # pandapower gives this many MW for a limit that is not set.
 NO_LIMIT = 1e9
 
@@ -70,7 +71,8 @@ def read_periods(
 
     With ``profiled`` periods, each row changes one of those further.
     """
-    loads = ChangesTable(network, source, "period", _COLUMNS, summaries=True)
+    most_rows = MOST_BUS_PERIODS // len(network.bus) + _SUMMARY_ROWS
+    loads = ChangesTable(network, source, "period", _COLUMNS, max_rows=most_rows, summaries=True)
     headings = loads.table.number_headings
     periods: list[Period] = []
     for heading in headings if profiled else ():

@@ -45,7 +45,6 @@ from eciopf.solvers.plugins.last_solve import last_solve
 _STORAGE_VARIABLES = ("charge", "discharge", "stored", "storage_q")
 _CAUSES = {
     "ramp": "ramp_limits",
-    "reserve": "reserve",
     **dict.fromkeys(_STORAGE_VARIABLES, "storage_limits"),
 }
 # For each unit of a period's objective, the unit of its sum over hours.
@@ -145,7 +144,7 @@ def _with_status(solution: Solution, model: ScheduleModel, period: Period) -> So
 
 def _reserve(model: ScheduleModel, results: list[PeriodResult]) -> Columns | None:
     periods, base = model.horizon.periods, model.horizon.network.base_mva
-    if not any(period.reserve for period in periods):
+    if not model.horizon.has_reserve:
         return None
     held, prices = [], []
     for period, result in zip(periods, results, strict=True):
@@ -244,7 +243,7 @@ def _examine_ties(model: ScheduleModel) -> tuple[Violation, list[BindingLimit]]:
         owner = member.parent_component().name
         if limit is None or owner in (*_STORAGE_VARIABLES, "energy_balance", "storage_output"):
             continue
-        if owner in ("ramp", "reserve"):
+        if owner == "ramp" or (owner == "reserve" and model.horizon.has_reserve):
             amounts = base * limit.value, base * limit.limit, "MW", limit.dual / base
             limit = BindingLimit(limit.name, owner, describe(member), limit.side, *amounts)
         binding.append(limit)
@@ -269,7 +268,8 @@ def _ending(
 def _in_periods(diagnosis: Diagnosis, model: ScheduleModel) -> Diagnosis:
     """The diagnosis with each item's period, and with what ties periods as causes of their own."""
     period_of = {block.name: t for t, block in model.period.items()}
-    for name in _CAUSES:
+    causes = _CAUSES | ({"reserve": "reserve"} if model.horizon.has_reserve else {})
+    for name in causes:
         members = getattr(model, name, {}).items()
         period_of |= {m.name: key[0] if isinstance(key, tuple) else key for key, m in members}
     items = [
@@ -278,7 +278,7 @@ def _in_periods(diagnosis: Diagnosis, model: ScheduleModel) -> Diagnosis:
     ]
     cause, summary = diagnosis["cause"], diagnosis["summary"]
     if cause == "user_constraints":
-        cause = _CAUSES.get(str(items[0]["id"]).partition("[")[0], cause)
+        cause = causes.get(str(items[0]["id"]).partition("[")[0], cause)
     remedies = [item for item in items if item["remedy"] and item["period"] is not None]
     if remedies:
         # A limit may give way in any period that a ramp reaches, but load is shed where it hurts.

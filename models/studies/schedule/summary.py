@@ -31,8 +31,12 @@ def headlines(schedule: ScheduleFields) -> list[tuple[str, str]]:
     """Labels and their texts. After a failure they leave out what only a solution has."""
     s, hours = schedule, np.array([period.hours for period in schedule.periods])
     how = f"{s.solver}, {s.formulation} formulation, {s.iterations} iterations"
+    status = status_line(replace(s.periods[0].solution, status=s.status, message=s.message))
     lines = [
-        ("status", status_line(replace(s.periods[0].solution, status=s.status, message=s.message))),
+        (
+            "status",
+            status + " for the commitment that was found" * bool(s.optimal and s.commitment),
+        ),
         ("solver", f"{how}, {sum(s.seconds.values()):.2f} s"),
         ("periods", f"{len(hours)}, {hours.sum():g} h in all"),
     ]

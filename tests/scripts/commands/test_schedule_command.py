@@ -77,6 +77,7 @@ def test_an_infeasible_day_exits_with_1_and_still_writes(tmp_path):
         (["--ramp", "15"], "write 15%"),
         (["--ramp", "fast"], "expected 15%"),
         (["--ramp", "9=5%"], "the rows 1 to 3"),
+        (["--profiles", "0:4"], "only a pandapower net"),
         (["--json", "units.csv"], "units.csv"),
     ],
 )
@@ -88,5 +89,14 @@ def test_bad_input_exits_with_2(flags, cause):
 def test_the_benchmark_solves_both_sides(monkeypatch, capsys):
     monkeypatch.setattr(sys, "argv", ["benchmark", "day", "--case", str(CASE), "--repeats", "1"])
     benchmark.main()
-    singles, day = capsys.readouterr().out.splitlines()[-2:]
-    assert "24 single solves" in singles and singles.endswith("yes |") and day.endswith("yes |")
+    singles, day = (row for row in capsys.readouterr().out.splitlines() if "| yes |" in row)
+    assert "24 single solves" in singles and "schedule of 24 hours" in day
+
+
+def test_a_commitment_shows_its_rounds_and_keeps_standard_output_for_the_json(tmp_path):
+    pytest.importorskip("highspy")
+    (tmp_path / "day.csv").write_text("period,scale\n1,0.1\n2,1\n")
+    flags = ["--commitment", "all", "--ramp", "1=150MW", "--json", "-"]
+    outcome = eciopf("schedule", CASE, "--loads", "day.csv", *flags)
+    assert outcome.code == 0 and "round 1:" in outcome.err and "a heuristic" in outcome.err
+    assert [gen["status"] for gen in outcome.json["periods"][0]["gen"]] == [1, 0, 0]

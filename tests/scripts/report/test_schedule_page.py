@@ -64,3 +64,31 @@ def test_an_infeasible_day_shows_its_cause_and_no_plan(show):
     assert page.value("document.querySelectorAll('#dispatch, #prices').length") == 0
     page.point_at("#load-and-capacity .hover", 0.9)
     assert "load: 587.50 MW\nPmax of the generators: 490.00 MW" in page.text("#tip")
+
+
+def test_status_outputs_and_prices_are_readable_on_a_phone_without_pointing(show):
+    case = small_case()
+    case.extra_fields["gen_name"] = ["a", MARKUP, "c"]
+    loads = pandas.DataFrame({"period": ["x", "y", "z"], "scale": 0.6, "status:2": [1, 0, 1]})
+    found = solve_schedule(case, loads)
+    page = show(found)
+    size = {"height": 1100, "deviceScaleFactor": 1, "mobile": False}
+    page.call("Emulation.setDeviceMetricsOverride", width=390, **size)
+    try:
+        page.settle()
+        assert page.value("document.documentElement.scrollWidth") <= 390
+        label = "document.querySelector('#prices .narrow text').getBoundingClientRect().height"
+        assert page.value(label) > 10
+    finally:
+        page.call("Emulation.setDeviceMetricsOverride", width=1200, **size)
+    assert MARKUP in page.text(".runs")
+    bars = page.value("document.querySelector('.runs .plain').getAttribute('d')")
+    assert bars == "M0 .5H1M2 .5H3"
+    output = found.series("gen", "pg")[:, 1]
+    cells = page.text("#dispatch tbody tr:nth-child(2)").split("\t")
+    assert MARKUP in cells[0] and cells[2] == "off"
+    assert float(cells[1]) == pytest.approx(output[0], abs=0.06)
+    page.type("#prices input", "5")
+    name, *prices = page.text("#prices .by-period tbody").split()
+    assert name == "5"
+    assert list(map(float, prices)) == pytest.approx(found.series("bus", "lmp_p")[:, 4], abs=0.006)

@@ -40,13 +40,17 @@ class Chooser:
     ) -> None:
         self.model, self._solver, self._gap = model, solver, gap
         self._deadline, self._tee = deadline, tee
-        self.ran_out_of_time = False
+        self.status = Status.OPTIMAL  # of the last solve
         self._available = model.horizon.available()
         self._on = {
             (position, k - 1): model.on[t, k]
             for position, t in enumerate(model.periods)
             for k in model.switchable
         }
+
+    @property
+    def ran_out_of_time(self) -> bool:
+        return self.status is Status.TIME_LIMIT
 
     def best(self, held: Mapping[Place, int] | None = None) -> Choice | None:
         """The optimum within the gap, with some statuses held."""
@@ -93,7 +97,7 @@ class Chooser:
             outcome = self._solver.solve_mip(self.model, self._gap, seconds, self._tee)
             if outcome.status is Status.INTERRUPTED:
                 raise KeyboardInterrupt
-            self.ran_out_of_time = is_hurried = outcome.status is Status.TIME_LIMIT
+            self.status, is_hurried = outcome.status, outcome.status is Status.TIME_LIMIT
             if outcome.has_point:
                 running = self._available.copy()
                 for place, on in self._on.items():

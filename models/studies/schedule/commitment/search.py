@@ -251,6 +251,9 @@ class _Search:
         if self.ending in _CUT_SHORT:
             status, why = _CUT_SHORT[self.ending]
             verdict = Verdict(status, f"{why} before any commitment was verified")
+        elif trial is None and self._chooser.status is not Status.INFEASIBLE:
+            status = self._chooser.status
+            verdict = Verdict(status, f"{self._solver.name} ended the first stage as {status}")
         elif trial is None:
             summary = (
                 "infeasible: whatever the network carries, no commitment meets the minimum times, "

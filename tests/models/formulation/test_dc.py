@@ -5,12 +5,14 @@ import pickle
 import numpy as np
 import pyomo.environ as pyo
 import pytest
+from browser_support import chromium, needs_chromium
 from network_support import add_buses, add_rows, add_switches, move_load, set_optional
 from opf_support import eciopf, run_matpower, small_case
 from scipy.io import loadmat
 
 from eciopf.cases import CaseError, load_case, save_case
 from eciopf.models import Controls, build_opf, read_solution, solve_opf
+from eciopf.scripts.report import write_report
 
 SMALL = "angle_limit dc_line dispatchable_load islands piecewise_cost reactive_cost transformers"
 SCRIPT = """
@@ -170,3 +172,15 @@ def test_the_result_is_pandapowers():
     assert net.res_cost == pytest.approx(expected.res_cost)
     for table, column in (("res_line", "p_from_mw"), ("res_bus", "lam_p"), ("res_gen", "p_mw")):
         np.testing.assert_allclose(net[table][column], expected[table][column], atol=1e-2)
+
+
+@needs_chromium
+def test_the_page_shows_no_voltage_and_no_reactive_power(tmp_path):
+    write_report(solve_opf("case5", formulation="dc"), tmp_path / "page.html")
+    with chromium(tmp_path / "profile") as page:
+        page.open(tmp_path / "page.html")
+        page.type("#find", "4")
+        page.point_at("canvas")
+        assert "price 39.94" in page.text("#tip") and "load 400.00 MW\n" in page.text("#tip")
+        assert "MVAr" not in page.text("body") and "voltage (p.u.)" not in page.text("body")
+        page.assert_quiet()

@@ -25,7 +25,8 @@ _MOST_REVERSALS = 3
 # As shares of a continuous device's range.
 _NUDGE, _LONGEST_MOVE, _SHORTEST_MOVE = 1e-6, 0.25, 1e-8
 # A device whose whole range would change what it regulates by less, in p.u., has no hold on it.
-_LEAST_EFFECT = 1e-5
+_LEAST_EFFECT = 1e-4
+_MOST_SWEEPS, _MOST_ROUNDS = 2000, 100
 # The prefix of each kind's columns in the network.
 _COLUMNS = {"tap": "tap", "shift": "shift", "shunt": "bs"}
 
@@ -56,7 +57,7 @@ class Device:
     last_move: float = 0.0
     last_gap: float = 0.0
     reversals: int = 0
-    status: str = "in_band"
+    status: str = "unsolved"
 
     def step(self, gap: float, direction: float) -> None:
         """Take one step, if there is one that narrows the ``gap`` to the band."""
@@ -68,9 +69,12 @@ class Device:
         elif turns_back and self.reversals >= _MOST_REVERSALS and self._may_rest(gap):
             self.status = "between_steps"
         else:
-            self.value = float(ahead[0 if move > 0 else -1])
-            self.reversals += turns_back
-            self.last_move, self.last_gap = move, gap
+            self.move_to(float(ahead[0 if move > 0 else -1]))
+            self.last_gap = gap
+
+    def move_to(self, value: float) -> None:
+        self.reversals += (value - self.value) * self.last_move < 0
+        self.last_move, self.value = value - self.value, value
 
     def _least_step(self) -> float:
         return float(np.diff(self.positions).min(initial=np.ptp(self.bounds)))
@@ -89,6 +93,7 @@ class Regulators:
         self._is_flow = np.array([device.kind == "shift" for device in self.devices], dtype=bool)
         self._bands = np.reshape([device.band for device in self.devices], (-1, 2)).T
         self._measured = np.full(len(self.devices), np.nan)
+        self._rounds = 0
 
     def _find(self, kind: str, live: Mask) -> Iterator[Device]:
         network, topo, prefix = self._network, self._topo, _COLUMNS[kind]
@@ -108,9 +113,8 @@ class Regulators:
         ranges = getattr(resolve_controls(wanted, network, topo), field)
         values = tap_ratios(network) if kind == "tap" else getattr(table, prefix)
         directions = table.optional("tap_direction") if kind == "tap" else np.ones(len(table))
-        for row, key, bus in zip(
-            rows.tolist(), keys, bus_positions(network, named[rows]), strict=True
-        ):
+        buses = bus_positions(network, named[rows])
+        for row, key, bus in zip(rows.tolist(), keys, buses, strict=True):
             setting, value = ranges[key], float(values[row])
             if topo.island[bus] == topo.island[at[row]]:
                 yield Device(
@@ -130,9 +134,8 @@ class Regulators:
 
         def settings(kind: str) -> tuple[list[int], Floats]:
             devices = [device for device in self.devices if device.kind == kind]
-            values = np.array(
-                [d.value + (kind == nudged) * _NUDGE * np.ptp(d.bounds) for d in devices]
-            )
+            nudge = _NUDGE if kind == nudged else 0.0
+            values = np.array([d.value + nudge * (d.bounds[1] - d.bounds[0]) for d in devices])
             return [device.row for device in devices], values
 
         network = with_taps(self._network, *settings("tap"))
@@ -143,7 +146,10 @@ class Regulators:
         return replace(network, bus=replace(network.bus, bs=bs))
 
     def move(self, solved: Solved) -> bool:
-        """Let every device act once on a solved state. Returns whether any has moved."""
+        """Let every device act once on a solved state. Returns whether any has moved.
+
+        Devices that work against each other for too many rounds stay where they are.
+        """
         self._measured = self._measure(solved.network, solved.state)
         gaps = np.clip(self._measured, *self._bands) - self._measured
         outside, before = np.abs(gaps) > _BAND_TOLERANCE, [device.value for device in self.devices]
@@ -160,6 +166,9 @@ class Regulators:
                 shifters.append(k)
             elif outside[k]:
                 steps.append((k, device.direction))
+        self._rounds += 1
+        if self._rounds > _MOST_ROUNDS:
+            return False
         continuous = continuous if outside[continuous].any() else []
         if continuous or shifters:
             chosen = np.array(shifters + continuous)
@@ -167,37 +176,45 @@ class Regulators:
             own = zip(shifters, np.diag(effects), strict=False)
             steps += [(k, effect) for k, effect in own if abs(effect) > _LEAST_EFFECT]
             rest = slice(len(shifters), None)
-            self._slide(
-                [self.devices[k] for k in continuous], gaps[continuous], effects[rest, rest]
-            )
+            self._slide(continuous, effects[rest, rest])
         for k, direction in steps:
             self.devices[k].step(gaps[k], direction)
         return before != [device.value for device in self.devices]
 
-    def _slide(self, devices: list[Device], gaps: Floats, effects: Floats) -> None:
-        """One Newton step towards the bands, in which those that meet a limit take no part."""
+    def _slide(self, chosen: list[int], effects: Floats) -> None:
+        """Let continuous devices creep towards their bands together, in the linearised network.
+
+        A device's reach halves each time that it turns back, so that none swings for ever.
+        """
+        devices = [self.devices[k] for k in chosen]
         values = np.array([device.value for device in devices])
         lower, upper = np.reshape([device.bounds for device in devices], (-1, 2)).T
-        own = np.diag(effects)
-        is_stopped = np.where(gaps * own > 0, values >= upper, values <= lower)
-        is_stopped &= np.abs(gaps) > _BAND_TOLERANCE
-        free = ~is_stopped & (np.abs(own) > _LEAST_EFFECT)
-        moves = np.zeros(len(devices))
-        while free.any():
-            moves[:] = 0.0
-            moves[free] = np.linalg.lstsq(effects[np.ix_(free, free)], gaps[free], rcond=1e-4)[0]
-            if not (
-                blocked := np.where(moves > 0, values >= upper, (moves < 0) & (values <= lower))
-            ).any():
+        reach = np.array([_LONGEST_MOVE / 2**device.reversals for device in devices])
+        down, up = (
+            np.clip((end - values) / (upper - lower), -reach, reach) for end in (lower, upper)
+        )
+        own, sizes, moves = np.diag(effects), np.abs(effects), np.zeros(len(devices))
+        direction = np.sign(own) * (np.abs(own) > _LEAST_EFFECT)
+        for _ in range(_MOST_SWEEPS):
+            expected = self._measured[chosen] + effects @ moves
+            push = direction * (np.clip(expected, *self._bands[:, chosen]) - expected)
+            acts = np.where(push > 0, moves < up, moves > down) & (
+                np.abs(push) > _BAND_TOLERANCE / 10
+            )
+            if not acts.any():
                 break
-            free, moves[blocked] = free & ~blocked, 0.0
-        moves /= max(1.0, np.abs(moves).max(initial=0.0) / _LONGEST_MOVE)
+            moves[acts] += push[acts] / (sizes @ acts)[acts]
+            moves = np.clip(moves, down, up)
         moved = np.clip(values + moves * (upper - lower), lower, upper)
         for k, device in enumerate(devices):
-            if is_stopped[k]:
+            if abs(moves[k]) > _SHORTEST_MOVE:
+                device.move_to(float(moved[k]))
+            elif (
+                device.status == "outside"
+                and push[k]
+                and (up if push[k] > 0 else -down)[k] <= _SHORTEST_MOVE < reach[k]
+            ):
                 device.status = "at_limit"
-            elif abs(moves[k]) > _SHORTEST_MOVE and (np.abs(gaps[free]) > _BAND_TOLERANCE).any():
-                device.value = float(moved[k])
 
     def _measure(self, network: Network, state: Complexes) -> Floats:
         measured = np.zeros(len(self.devices))

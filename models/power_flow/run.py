@@ -29,7 +29,6 @@ from eciopf.models.verification import OperatingPoint, power_mismatch, switch_re
 from eciopf.solvers.options import Options
 
 VERIFICATION_TOLERANCE = 1e-6
-_MOST_CONTROL_ROUNDS = 200
 _WIDEST_START_ANGLE = np.radians(45)  # across a branch, beyond its phase shift
 DEFAULT_TOLERANCE, DEFAULT_MAX_ITER = 1e-8, 200
 
@@ -114,17 +113,15 @@ class Run:
 
         Where the reactive limits leave no solution, the devices act on the state nearest to one.
         """
-        for _ in range(_MOST_CONTROL_ROUNDS):
+        while True:
             status, message = self.solve()
             can_act = status == "converged" or self.equations.regime.any()
-            if not (
-                can_act and regulators.move(Solved(self.spec.network, self.equations, self.state))
-            ):
+            solved = Solved(self.spec.network, self.equations, self.state)
+            if not (can_act and regulators.move(solved)):
                 return status, message
             self.spec = spec = replace(self.spec, network=regulators.network())
             grid = Grid(spec.network, spec.topo, self.roles.units.bus)
             self.equations = replace(self.equations, grid=grid)
-        return "not_converged", f"taps or shunts still move after {_MOST_CONTROL_ROUNDS} rounds"
 
     def _take(self, state: Complexes) -> None:
         equations, roles = self.equations, self.roles

@@ -97,6 +97,8 @@ def _report(
             "low-voltage solution, and other start voltages (VM, VA) may lead to a normal one"
         )
     settings = regulators.entries() if regulators else []
+    if status != "converged":
+        settings = [entry | {"status": "unsolved"} for entry in settings]
     if regulators:
         warnings = [note for note in warnings if not note.endswith(CONTROLS_NOTE)]
     if status == "converged" and (missed := sum(e["status"] != "in_band" for e in settings)):

@@ -12,7 +12,6 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple, ParamSpec, TypeVar, cast
 
-from eciopf import cases, models, solvers
 from eciopf.cases import CaseError
 from eciopf.cases.extras import require
 from eciopf.models.workers.pickling import dumps
@@ -34,8 +33,8 @@ _SAME_EVERYWHERE = "install the same on every machine"
 def _build() -> str:
     """The version, and a digest of the engine's source, which tells builds of one version apart."""
     digest = hashlib.sha256()
-    for package in (cases, models, solvers):
-        folder = Path(package.__path__[0])
+    for package in ("cases", "models", "solvers"):
+        folder = Path(__file__).parents[2] / package
         for path in sorted(folder.rglob("[!.]*.py"), key=Path.as_posix):
             digest.update(path.read_bytes().replace(b"\r\n", b"\n"))
     return f"{VERSION} (build {digest.hexdigest()[:8]})"

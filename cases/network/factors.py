@@ -203,28 +203,32 @@ def _batches(size: int) -> list[slice]:
 
 
 def bridges(topo: Topology) -> Mask:
-    """The branches in service that lie in no loop, so that their loss splits an island.
+    """The branches in service that lie in no loop, so that their loss splits an island."""
+    return np.isin(np.arange(len(topo.branch_on)), list(beyond_bridges(topo)))
 
-    Each branch outside a spanning tree closes a loop, and marks both its ends with a random
-    number. The marks below a branch of the tree cancel only if no loop passes through it.
-    """
-    rows, root = np.flatnonzero(topo.branch_on), len(topo.bus_on)
-    start, end = topo.from_bus[rows], topo.to_bus[rows]
-    tops = np.unique(topo.island, return_index=True)[1]
-    ends = np.append(start, np.full(len(tops), root)), np.append(end, tops)
-    graph = sparse.csr_array((np.ones(len(ends[0])), ends), shape=(root + 1, root + 1))
-    order, parent = sparse.csgraph.breadth_first_order(graph, root, directed=False)
-    child = np.where(parent[start] == end, start, np.where(parent[end] == start, end, -1))
-    in_tree = np.zeros(len(rows), dtype=bool)
-    in_tree[np.unique(child, return_index=True)[1]] = True
-    in_tree &= child >= 0
-    marks = np.zeros(root + 1, dtype=np.int64)
-    numbers = np.random.default_rng(0).integers(1, 2**63, np.count_nonzero(~in_tree))
-    for side in (start, end):
-        np.bitwise_xor.at(marks, side[~in_tree], numbers)
-    below, parents = marks.tolist(), parent.tolist()
-    for bus in order[:0:-1].tolist():
-        below[parents[bus]] ^= below[bus]
-    found = np.zeros(len(topo.branch_on), dtype=bool)
-    found[rows] = in_tree & (np.array(below)[child] == 0)
-    return found
+
+def beyond_bridges(topo: Topology) -> dict[int, Ints]:
+    """For each of the ``bridges``, the bus rows on one of its sides (after Tarjan, 1974)."""
+    rows, size = np.flatnonzero(topo.branch_on), len(topo.bus_on)
+    ends = np.array([topo.from_bus[rows], topo.to_bus[rows]])
+    links = sparse.csr_array((np.ones(len(rows)), tuple(ends)), (size, size))
+    parent, walks = np.full(size, -1), [np.zeros(0, dtype=np.int64)]
+    for root in ends[0, np.unique(topo.island[ends[0]], return_index=True)[1]]:
+        walk, came_from = sparse.csgraph.depth_first_order(links, root, directed=False)
+        parent[walk[1:]] = came_from[walk[1:]]
+        walks.append(walk)
+    order, place = np.concatenate(walks), np.zeros(size, dtype=np.int64)
+    place[order] = np.arange(len(order))
+    early, late = np.take_along_axis(ends, np.argsort(place[ends], axis=0), axis=0)
+    # Every branch joins a bus to an ancestor. These add up to the branches out of a subtree.
+    leaving = (np.bincount(late, minlength=size) - np.bincount(early, minlength=size)).tolist()
+    count, above = [1] * size, parent.tolist()
+    for bus in order[::-1].tolist():
+        if above[bus] >= 0:
+            leaving[above[bus]] += leaving[bus]
+            count[above[bus]] += count[bus]
+    is_bridge = (parent[late] == early) & (np.array(leaving)[late] == 1)
+    return {
+        row: order[place[bus] : place[bus] + count[bus]]
+        for row, bus in zip(rows[is_bridge].tolist(), late[is_bridge].tolist(), strict=True)
+    }

@@ -7,11 +7,12 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.csgraph import connected_components, depth_first_order
+from scipy.sparse.csgraph import connected_components
 
 from eciopf.cases.formats.outages.outage import Outage
 from eciopf.cases.network import Ints, Network
 from eciopf.cases.network.elements import internal_buses
+from eciopf.cases.network.factors import beyond_bridges
 from eciopf.cases.network.loads import demand
 from eciopf.cases.network.topology import Mask, Topology
 from eciopf.models.power_flow.units import Units
@@ -64,46 +65,19 @@ class Connectivity:
     def _parts(self, outage: Outage, branch_on: Mask) -> Ints | None:
         """A number for the part in which each bus lies, or None if nothing can have come apart."""
         if outage.bus or len(outage.branch) > 1:
-            return connected_components(self._links(branch_on), directed=False)[1]
+            topo, size = self._topo, len(self._demand)
+            ends = topo.from_bus[branch_on], topo.to_bus[branch_on]
+            links = sparse.csr_array((np.ones(len(ends[0])), ends), (size, size))
+            return connected_components(links, directed=False)[1]
         if not outage.branch or (beyond := self._bridges.get(outage.branch[0])) is None:
             return None
         parts = self._topo.island + 2
         parts[beyond] = 0
         return parts
 
-    def _links(self, branch_on: Mask) -> sparse.csr_array:
-        ends, size = (
-            (self._topo.from_bus[branch_on], self._topo.to_bus[branch_on]),
-            len(self._demand),
-        )
-        return sparse.csr_array((np.ones(len(ends[0])), ends), (size, size))
-
     @cached_property
     def _bridges(self) -> dict[int, Ints]:
-        """The buses on one side of each branch that alone joins them to the rest (Tarjan, 1974)."""
-        topo, size = self._topo, len(self._demand)
-        links, rows = self._links(topo.branch_on), np.flatnonzero(topo.branch_on)
-        parent, walks = np.full(size, -1), []
-        for root in np.flatnonzero(topo.bus_on)[np.unique(topo.island[topo.bus_on], True)[1]]:
-            walk, came_from = depth_first_order(links, root, directed=False)
-            parent[walk[1:]] = came_from[walk[1:]]
-            walks.append(walk)
-        order, place = np.concatenate(walks), np.zeros(size, dtype=np.int64)
-        place[order] = np.arange(len(order))
-        ends = np.array([topo.from_bus[rows], topo.to_bus[rows]])
-        early, late = np.take_along_axis(ends, np.argsort(place[ends], axis=0), axis=0)
-        # Every branch joins a bus to an ancestor. These add up to the branches out of a subtree.
-        leaving = (np.bincount(late, minlength=size) - np.bincount(early, minlength=size)).tolist()
-        count, above = [1] * size, parent.tolist()
-        for bus in order[::-1].tolist():
-            if above[bus] >= 0:
-                leaving[above[bus]] += leaving[bus]
-                count[above[bus]] += count[bus]
-        is_bridge = (parent[late] == early) & (np.array(leaving)[late] == 1)
-        return {
-            row: order[place[bus] : place[bus] + count[bus]]
-            for row, bus in zip(rows[is_bridge].tolist(), late[is_bridge].tolist(), strict=True)
-        }
+        return beyond_bridges(self._topo)
 
     def _main(self, parts: Ints, bus_on: Mask, unit_on: Mask) -> Mask:
         count, rows = parts.max() + 1, np.flatnonzero(bus_on)

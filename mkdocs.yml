@@ -32,6 +32,7 @@ nav:
       - matrices.md
       - security.md
       - schedule.md
+      - commitment.md
       - batch.md
       - data-sets.md
       - sensitivity.md

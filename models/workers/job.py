@@ -9,10 +9,10 @@ from typing import Any, NamedTuple
 
 from eciopf.cases import Network
 from eciopf.cases.files import PathLike, read_text
+from eciopf.models.customize_file import customizer
 from eciopf.models.formulation.block import Customize, OpfModel
 from eciopf.models.opf import build_opf
 from eciopf.models.solver_choice import SolverLike
-from eciopf.models.studies.customize_file import customizer
 from eciopf.solvers.version import VERSION
 
 

@@ -8,7 +8,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 
 from eciopf.cases.files import atomic_write
-from eciopf.cases.formats.sheets.delimited import text_cell
+from eciopf.cases.formats.tabular.cells import text_cell
 from eciopf.scripts.bench import contests
 from eciopf.scripts.bench.journal import Journal
 from eciopf.scripts.bench.machine import describe

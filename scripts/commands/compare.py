@@ -6,8 +6,8 @@ import argparse
 from typing import Any
 
 from eciopf.models import compare_solvers
+from eciopf.models.customize_file import load_customizer
 from eciopf.models.results.solution import JSON_FORMAT
-from eciopf.models.studies.customize_file import load_customizer
 from eciopf.scripts.arguments import CASE_HELP, add_model_arguments, case_of, model_arguments
 from eciopf.scripts.exit_codes import NOT_SOLVED, SOLVED
 from eciopf.scripts.output import add_json_argument, check_outputs, messages, warn, write_json

@@ -6,7 +6,7 @@ import argparse
 
 from eciopf.cases import CaseError
 from eciopf.models import build_schedule, solve_schedule
-from eciopf.models.studies.customize_file import load_functions
+from eciopf.models.customize_file import load_functions
 from eciopf.models.studies.schedule.profiles import profile_table
 from eciopf.models.studies.schedule.ramps import IN_MW
 from eciopf.models.studies.schedule.summary import summary

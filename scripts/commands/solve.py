@@ -6,8 +6,8 @@ import argparse
 
 from eciopf.cases import load_case
 from eciopf.models import solve_opf
+from eciopf.models.customize_file import load_customizer
 from eciopf.models.results.summary import summary
-from eciopf.models.studies.customize_file import load_customizer
 from eciopf.scripts.arguments import (
     CASE_HELP,
     add_model_arguments,

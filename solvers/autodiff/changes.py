@@ -131,8 +131,10 @@ class SolvedProblem:
     def change_in(self, model: BlockData) -> str | None:
         """The first change that could move the optimum, in words; None if there is none."""
         structure, objectives = self._structure, active_members(model, Objective)
-        active = {id(member): member for member in active_members(model, Constraint) + objectives}
-        for owner in structure.owners:
+        members = active_members(model, Constraint) + objectives
+        are_same = _identical(members, structure.owners)
+        active = {} if are_same else {id(member): member for member in members}
+        for owner in () if are_same else structure.owners:
             if active.pop(id(owner), None) is None:
                 return f"'{owner.name}' is no longer active"
         if [objective.sense for objective in objectives] != self._senses:

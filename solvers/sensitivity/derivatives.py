@@ -7,6 +7,7 @@ by the point and its multipliers, the answer is −O·K⁻¹·R plus what the in
 from __future__ import annotations
 
 from collections.abc import Collection, Iterator, Sequence
+from itertools import repeat
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -138,7 +139,9 @@ class _Linearisation:
         self._leaves_by_inputs = nlp.leaves_by_data() @ self._data_by_inputs
         known, is_held = np.zeros(m + n), np.arange(n) >= n - len(nlp.varied)
         for first, members in ((0, self._constraints), (m, self._variables)):
-            known[first : first + len(members)] = [multipliers.get(id(x), 0.0) for x in members]
+            known[first : first + len(members)] = list(
+                map(multipliers.get, map(id, members), repeat(0.0))
+            )
         is_held[[self._columns[id(v)] for v in held if id(v) in self._columns]] = True
         try:
             self.optimum = exact_optimum(nlp, nlp.present_point(), known, is_held)
@@ -291,10 +294,8 @@ class _Linearisation:
                 yield Doubt(reason, rows, columns)
 
     def _sizes(self) -> Floats:
-        return np.maximum(
-            1.0,
-            np.abs([x.size if isinstance(x, Bounds) else values_of([x])[0] for x in self._inputs]),
-        )
+        sizes = values_of([x.size if isinstance(x, Bounds) else x for x in self._inputs])
+        return np.maximum(1.0, np.abs(sizes))
 
     def _member(self, row: int) -> ConstraintData | None:
         return self._constraints[row] if row < len(self._constraints) else None

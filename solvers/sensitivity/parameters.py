@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from itertools import count
 
 import numpy as np
 from pyomo.core import value
@@ -36,10 +37,10 @@ class Data:
 
     def gradient(self, node: PyomoNode) -> dict[int, float]:
         """The derivatives of a constant, a member or an expression of such, by number."""
-        if kind_of(node) is Kind.NUMBER or node is None:
+        if id(node) in self._numbers:
+            return {self._numbers[id(node)]: 1.0}
+        if kind_of(node) is Kind.NUMBER or not node.is_expression_type():
             return {}
-        if not node.is_expression_type():
-            return {self._numbers[id(node)]: 1.0} if id(node) in self._numbers else {}
         inside = *identify_mutable_parameters(node), *identify_variables(node)
         if not (mine := [member for member in inside if id(member) in self._numbers]):
             return {}
@@ -49,14 +50,14 @@ class Data:
             raise ModelError(f"'{node}' has no derivative by '{mine[0].name}'") from None
         return {self._numbers[id(member)]: derivatives.get(member, 0.0) for member in mine}
 
-    def jacobian(self, nodes: dict[int, PyomoNode], count: int) -> sparse.csr_array:
-        """The gradients of the nodes at their rows, in a matrix of ``count`` rows."""
+    def jacobian(self, nodes: dict[int, PyomoNode], height: int) -> sparse.csr_array:
+        """The gradients of the nodes at their rows, in a matrix of ``height`` rows."""
         entries = [
             (r, *entry) for r, node in nodes.items() for entry in self.gradient(node).items()
         ]
         rows, columns, values = np.array(entries).reshape(-1, 3).T
         return sparse.csr_array(
-            (values, (rows.astype(int), columns.astype(int))), (count, self.size)
+            (values, (rows.astype(int), columns.astype(int))), (height, self.size)
         )
 
 
@@ -85,11 +86,14 @@ class ParametricNLP(CompiledNLP):
 
     def bounds_by_data(self) -> list[sparse.csr_array]:
         """The same for the lower and for the upper bounds of the constraints and the variables."""
-        m, found = self.n_constraints(), []
-        for mutable, side in zip(self._compiled.mutable_bounds, ("lower", "upper"), strict=True):
-            bounds = enumerate((getattr(v, side) for v in self._compiled.variables), m)
-            nodes = mutable | {k: b for k, b in bounds if b is not None and type(b) is not float}
-            found.append(self._data.jacobian(nodes, m + self.n_primals()))
+        m, variables = self.n_constraints(), self._compiled.variables
+        bounded = np.isfinite([self.primals_lb(), self.primals_ub()])[:, : len(variables)]
+        found = []
+        for mutable, side, has in zip(
+            self._compiled.mutable_bounds, ("lower", "upper"), bounded, strict=True
+        ):
+            nodes = {m + k: getattr(variables[k], side) for k in np.flatnonzero(has).tolist()}
+            found.append(self._data.jacobian(mutable | nodes, m + self.n_primals()))
         return found
 
 
@@ -135,4 +139,4 @@ def _without_kinks(node: PyomoNode) -> PyomoNode:
 
 
 def places_of(members: Sequence[ComponentData], first: int = 0) -> dict[int, int]:
-    return {id(member): k for k, member in enumerate(members, first)}
+    return dict(zip(map(id, members), count(first), strict=False))

@@ -19,7 +19,7 @@ def folder(tmp_path, monkeypatch):
 
 @pytest.mark.parametrize("solver", ["pcipa", IPOPT])
 def test_the_command_gives_what_the_function_gives(solver, tmp_path, monkeypatch):
-    monkeypatch.setattr("eciopf.models.studies.batch.dispatch._LOG_SECONDS", 0)  # shows the bars
+    monkeypatch.setattr("eciopf.models.workers.dispatch._LOG_SECONDS", 0)  # shows the bars
     flags = "--contingencies", "list.csv", "--with", "cap.py", "--solver", solver
     run = eciopf("secure", CASE, *RULES, *flags, "--json", "-", "--report", "page.html")
     expected = solve_secure_opf(

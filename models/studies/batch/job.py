@@ -1,3 +1,0 @@
-"""Moved to ``eciopf.models.workers``."""
-
-from eciopf.models.workers.job import Job, changes_of  # noqa: F401

@@ -2,16 +2,16 @@
 
 from __future__ import annotations
 
-import json
 import sys
 from collections.abc import Sequence
 from concurrent.futures import ProcessPoolExecutor, as_completed
 from multiprocessing import get_context
 from pathlib import Path
 from statistics import geometric_mean
+from typing import Any
 
-from eciopf.cases import CaseError
 from eciopf.cases.files import reporting
+from eciopf.scripts.bench.harness import Records, open_records
 from eciopf.scripts.bench.machine import describe, hardware, versions
 from eciopf.scripts.bench.studies.families import FAMILIES, Study
 from eciopf.scripts.bench.studies.trial import Answer, Trial, is_below, run_trial
@@ -19,6 +19,7 @@ from eciopf.scripts.markdown import figure, table
 from eciopf.solvers.ipopt import import_cyipopt
 
 RECORDS, REPORT = "studies.jsonl", "studies.md"
+_CONTENT = "a benchmark of studies", "the record of a study"
 _COLUMNS = (
     *("family", "models", "IPOPT solves", "PCIPA solves", "IPOPT alone"),
     *("false optimal", "false infeasible", "PCIPA lower", "IPOPT lower", "IPOPT's time / PCIPA's"),
@@ -28,26 +29,20 @@ _COLUMNS = (
 def run_studies(folder: Path, seeds: range, jobs: int, time_limit: float, again: bool) -> bool:
     """Run the studies that the folder lacks, and report. True if PCIPA is at fault in none."""
     import_cyipopt()
-    path = folder / RECORDS
-    with reporting(folder, "write"):
-        if folder.exists() and not path.exists() and (folder.is_file() or any(folder.iterdir())):
-            raise CaseError(f"--out {folder} holds something other than a benchmark of studies")
-        folder.mkdir(parents=True, exist_ok=True)
-        path.touch()
-    trials = read_trials(path)
     studies = [Study(family, seed) for seed in seeds for family in FAMILIES]
-    pending = [study for study in studies if again or study not in trials]
-    pool = ProcessPoolExecutor(jobs, get_context("spawn"))
-    try:
-        futures = [pool.submit(run_trial, study, time_limit) for study in pending]
-        for count, future in enumerate(as_completed(futures), 1):
-            trial = future.result()
-            trials[trial.study] = trial
-            with reporting(path, "write"), path.open("a", encoding="utf-8") as file:
-                file.write(json.dumps(trial, allow_nan=False) + "\n")
-            print(f"[{count}/{len(pending)}] {', '.join(_row(trial))}", file=sys.stderr)
-    finally:
-        pool.shutdown(wait=False, cancel_futures=True)
+    with open_records(folder / RECORDS, *_CONTENT) as records:
+        trials = _last_trials(records)
+        pending = [study for study in studies if again or study not in trials]
+        pool = ProcessPoolExecutor(jobs, get_context("spawn"))
+        try:
+            futures = [pool.submit(run_trial, study, time_limit) for study in pending]
+            for count, future in enumerate(as_completed(futures), 1):
+                trial = future.result()
+                trials[trial.study] = trial
+                records.append(trial)
+                print(f"[{count}/{len(pending)}] {', '.join(_row(trial))}", file=sys.stderr)
+        finally:
+            pool.shutdown(wait=False, cancel_futures=True)
     chosen = [trials[study] for study in sorted(studies)]
     with reporting(folder / REPORT, "write"):
         (folder / REPORT).write_text(_report(chosen), encoding="utf-8")
@@ -56,18 +51,18 @@ def run_studies(folder: Path, seeds: range, jobs: int, time_limit: float, again:
 
 
 def read_trials(path: Path) -> dict[Study, Trial]:
-    """The last trial of each study. A last line that a crash cut short is removed."""
+    with open_records(path, *_CONTENT) as records:
+        return _last_trials(records)
+
+
+def _last_trials(records: Records) -> dict[Study, Trial]:
     trials = {}
-    with reporting(path, "read"), path.open("r+b") as file:
-        *lines, torn = file.read().split(b"\n")
-        for number, line in enumerate(lines, 1):
-            try:
-                study, grid, pcipa, ipopt, nearby = json.loads(line)
-                trial = Trial(Study(*study), grid, Answer(*pcipa), Answer(*ipopt), nearby)
-            except (ValueError, TypeError):
-                raise CaseError(f"{path}, line {number}: not the record of a study") from None
-            trials[trial.study] = trial
-        file.truncate(file.tell() - len(torn))
+
+    def take(event: list[Any]) -> None:
+        study, grid, pcipa, ipopt, nearby = event
+        trials[Study(*study)] = Trial(Study(*study), grid, Answer(*pcipa), Answer(*ipopt), nearby)
+
+    records.read(take)
     return trials
 
 

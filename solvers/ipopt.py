@@ -19,6 +19,7 @@ from pyomo.common.tee import capture_output
 from pyomo.contrib.pynumero.interfaces.nlp import NLP
 
 from eciopf.solvers.arrays import Floats, Ints, largest
+from eciopf.solvers.constants import RUNAWAY
 from eciopf.solvers.errors import OptionError, SolverUnavailable
 from eciopf.solvers.options import Options
 from eciopf.solvers.problem.early_verdicts import (
@@ -27,7 +28,6 @@ from eciopf.solvers.problem.early_verdicts import (
     unbounded_along,
     undefined_at_start,
 )
-from eciopf.solvers.problem.iterate import RUNAWAY
 from eciopf.solvers.problem.scaled import Problem, bounds_of, values_at
 from eciopf.solvers.result import Iteration, Result, Status, Stop
 

@@ -12,7 +12,7 @@ from eciopf.solvers.errors import OptionError
 
 _TRUTH = {"true": True, "yes": True, "1": True, "false": False, "no": False, "0": False}
 _CHOICES = {
-    "start": ("auto", "type1", "type2"),
+    "start": ("auto", "type1", "type2", "warm"),
     "stopping": ("kkt", "paper"),
     "linear_solver": ("auto", "pivoting"),
 }

@@ -8,10 +8,11 @@ from functools import partial
 import numpy as np
 
 from eciopf.solvers.arrays import Floats, largest
+from eciopf.solvers.constants import INEXACTNESS
 from eciopf.solvers.decoupled.blocks import Blocks
 from eciopf.solvers.decoupled.krylov import Operator, RecyclingGMRES
 from eciopf.solvers.decoupled.partition import ACTIVE, VOLTAGE
-from eciopf.solvers.kkt.system import INEXACTNESS, NewtonSystem
+from eciopf.solvers.kkt.system import NewtonSystem
 from eciopf.solvers.problem.iterate import Direction, Iterate, multiplier_scale
 
 
@@ -67,6 +68,7 @@ class _SweptSystem(_DecoupledSystem):
             self._solver = RecyclingGMRES(blocks.matrix.dot, blocks.sweep, self._allowed).solve
             if self._curves_upwards():
                 correction.accept(self.delta)
+                self.is_corrected = self.delta > least_delta
                 return True
         return False
 

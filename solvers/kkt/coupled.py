@@ -2,17 +2,24 @@
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 
 from eciopf.solvers.arrays import Floats, largest
+from eciopf.solvers.constants import (
+    INEXACTNESS,
+    MOST_REFINEMENTS,
+    MOST_RELAXED_MU,
+    MOST_RELAXED_MULTIPLIER,
+    PIVOTING_CAP,
+    RELAXATION,
+    STATIC_CAP,
+)
 from eciopf.solvers.kkt.reduced import ReducedFactors
-from eciopf.solvers.kkt.system import INEXACTNESS, NewtonSystem
+from eciopf.solvers.kkt.system import NewtonSystem
 from eciopf.solvers.problem.iterate import Direction, Iterate, multiplier_scale
 from eciopf.solvers.problem.scaled import Problem
-
-# W⁻¹Z is capped at these, or J_hᵀ W⁻¹Z J_h would round the Hessian away near the optimum.
-_STATIC_CAP, _PIVOTING_CAP = 1e9, 1e11
-_MOST_REFINEMENTS = 6
 
 
 class CoupledKKT(ReducedFactors):
@@ -22,26 +29,61 @@ class CoupledKKT(ReducedFactors):
         super().__init__(problem)
         self._problem = problem
 
+    def _own_concavity(self) -> Floats:
+        """For a priced or bounded variable whose negative diagonal entry outweighs the rest of
+        its row, a shift that offsets the row. Others are states that the equalities hold."""
+        problem = self._problem
+        is_bounded = (np.isfinite(problem.lower) | np.isfinite(problem.upper))[problem.m :]
+        total = abs(problem.hessian) @ np.ones(problem.n)
+        is_concave = -2 * problem.hessian.diagonal() > total
+        return total * (is_concave & (is_bounded | (problem.gradient != 0)))
+
     def linearised(self, iterate: Iterate, gradient: Floats, tol: float) -> NewtonSystem:
         self.fit_shifts_to(iterate.point.x)
         return _CoupledSystem(self._problem, self, iterate, gradient)
+
+
+def _relaxations(problem: Problem, iterate: Iterate) -> tuple[Floats, Floats]:
+    """By how much each equality and each side may be missed, per unit of its multiplier.
+
+    A complementarity constraint leaves no interior, so the barrier drives its multiplier up
+    without end. Aiming at g = ρλ and h + w = ρz opens an interior that closes with μ, as a
+    quadratic penalty would (Forsgren and Gill 1998). That is for the rows that can be of this kind:
+    an equality that hardly changes within the variables' bounds, and a side whose bound is 0.
+    """
+    x, mu = iterate.point.x, min(iterate.mean_gap, MOST_RELAXED_MU)
+    distance = np.minimum(x - problem.lower[problem.m :], problem.upper[problem.m :] - x)
+    change = problem.eq.absolute() @ np.minimum(distance, np.maximum(np.abs(x), 1.0))
+
+    def rho(weights: Floats, multipliers: Floats) -> Floats:
+        excess = np.maximum(np.abs(multipliers) / MOST_RELAXED_MULTIPLIER, 1.0)
+        return RELAXATION * mu * weights / excess**2
+
+    is_cornered = problem.is_nonlinear[problem.eq.rows] & (change < math.sqrt(mu))
+    return rho(is_cornered * problem.eq.scale**2, iterate.lam), rho(problem.sign_weights, iterate.z)
 
 
 class _CoupledSystem(NewtonSystem):
     def __init__(
         self, problem: Problem, factors: ReducedFactors, iterate: Iterate, gradient: Floats
     ) -> None:
+        self._eq_relaxation, self._side_relaxation = _relaxations(problem, iterate)
         super().__init__(problem, iterate, gradient)
         self._factors = factors
 
+    def residuals(self, iterate: Iterate) -> tuple[Floats, Floats]:
+        g, slack = super().residuals(iterate)
+        return g - self._eq_relaxation * iterate.lam, slack - self._side_relaxation * iterate.z
+
     def factor(self, least_delta: float = 0.0, carefully: bool = False) -> bool:
         problem, iterate = self.problem, self.iterate
-        give = 1 / (_PIVOTING_CAP if carefully or self._factors.always_pivots else _STATIC_CAP)
-        self._give = np.where(problem.is_variable_bound, 0.0, give)
+        give = 1 / (PIVOTING_CAP if carefully or self._factors.always_pivots else STATIC_CAP)
+        self._give = np.where(problem.is_variable_bound, 0.0, give) + self._side_relaxation
         self._soft_w = iterate.w + self._give * iterate.z
         curvature = problem.by_row(iterate.z / self._soft_w)
-        delta = self._factors.factor(curvature, least_delta, carefully)
-        self.delta = delta or 0.0
+        delta = self._factors.factor(curvature, least_delta, carefully, self._eq_relaxation)
+        self.delta, self._concavity = delta or 0.0, self._factors.concavity
+        self.is_corrected = self.delta > least_delta or bool(self._concavity.any())
         return delta is not None
 
     def solve(
@@ -59,12 +101,14 @@ class _CoupledSystem(NewtonSystem):
         x_side = -(
             self.gradient
             + problem.hessian @ direction.x
-            + self.delta * direction.x
+            + (self.delta + self._concavity) * direction.x
             + problem.eq.transposed @ direction.lam
             + problem.sides_transposed_times(direction.z)
         )
-        g_side = -(self.iterate.point.g + problem.eq.matrix @ direction.x)
+        g_side = -(self.g_residual + problem.eq.matrix @ direction.x)
         h_side = -(self.slack_residual + problem.sides_times(direction.x) + direction.w)
+        g_side += self._eq_relaxation * direction.lam
+        h_side += self._side_relaxation * direction.z
         return x_side, g_side, h_side
 
     def refine(self, direction: Direction, tol: float) -> tuple[Direction, float]:
@@ -83,7 +127,7 @@ class _CoupledSystem(NewtonSystem):
         remainder = self._remainder(direction)
         error = excess(*remainder)
         no_change = np.zeros_like(iterate.w)
-        for _ in range(_MOST_REFINEMENTS):
+        for _ in range(MOST_REFINEMENTS):
             if error <= 1:
                 break
             better = direction.plus(self.solve(*remainder, no_change))

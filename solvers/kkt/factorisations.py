@@ -14,9 +14,8 @@ import qdldl
 from scipy import sparse
 
 from eciopf.solvers.arrays import Floats, Ints, Pattern
+from eciopf.solvers.constants import SUPERNODAL_WORK, WORK_BY_ROW
 
-# Below so many multiplications, in all or for each row, PARDISO's ordering does not pay.
-_SUPERNODAL_WORK, _WORK_BY_ROW = 3e8, 2000
 # Entries of PARDISO's ``iparm``, from 0: METIS, no refinement, pivots perturbed only below 1e-30,
 # and Bunch-Kaufman pivoting.
 _PARDISO_SETTINGS = {1: 2, 7: 0, 9: 30, 20: 1}
@@ -64,7 +63,7 @@ class StaticLDL:
             self._solver = first
             factor, pivots, _ = first.factors()
             work = float(np.square(np.diff(factor.indptr), dtype=float).sum())
-            self._has_much_fill = work > max(_SUPERNODAL_WORK, _WORK_BY_ROW * len(pivots))
+            self._has_much_fill = work > max(SUPERNODAL_WORK, WORK_BY_ROW * len(pivots))
         else:
             self._solver.update(self._upper, upper=True)
             pivots = self._solver.factors()[1]

@@ -1,7 +1,7 @@
 """The reduced system (19), assembled into a fixed pattern and factorised with the right inertia.
 
     [ ∇²L + J_hᵀ W⁻¹Z J_h + δ I    J_gᵀ ] [ Δx ]
-    [ J_g                            0  ] [ Δλ ]
+    [ J_g                           −ρ  ] [ Δλ ]
 
 (20) writes μW⁻² for W⁻¹Z; the two agree on the central path only.
 """
@@ -16,16 +16,14 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from eciopf.solvers.arrays import Floats, Pattern, join, spans
+from eciopf.solvers.constants import (
+    DEPENDENT_ROWS_SHIFT,
+    INERTIA_CHECKS,
+    LONGEST_CONDENSED_ROW,
+    STATIC_SHIFT,
+)
 from eciopf.solvers.kkt.factorisations import LinearSolver, PivotingLDL, StaticLDL
 from eciopf.solvers.kkt.system import InertiaCorrection
-
-# A longer inequality would fill a dense block of J_hᵀ W⁻¹Z J_h, so it keeps a row of its own.
-LONGEST_CONDENSED_ROW = 40
-# Static pivots need shifts on both diagonals (Vanderbei 1995); iterative refinement undoes them.
-_STATIC_SHIFT = 1e-8
-_DEPENDENT_ROWS_SHIFT = 1e-10
-# After so many corrections in a row, the static inertia is checked against the pivoting one.
-_INERTIA_CHECKS = (4, 12, 36, 108)
 
 
 class Rows(Protocol):
@@ -80,7 +78,7 @@ class ReducedMatrix:
         self.pattern = Pattern.of_keys(keys, (size, size))
         self.diagonal = self.pattern.indptr[1:] - 1
 
-    def values(self, curvature: Floats) -> Floats:
+    def values(self, curvature: Floats, rho: Floats | float) -> Floats:
         """``curvature`` is W⁻¹Z, summed over the sides of each inequality."""
         problem = self._problem
         slopes = problem.ineq.matrix.data
@@ -92,7 +90,8 @@ class ReducedMatrix:
             problem.eq.matrix.data,
             # A long row is scaled by √(W⁻¹Z), which leaves −1 on its diagonal.
             slopes[self._long_entries] * np.sqrt(curvature[self._long_owners]),
-            np.zeros(self.n + self.eq_count),
+            np.zeros(self.n),
+            np.zeros(self.eq_count) - rho,
             np.full(len(self.long_rows), -1.0),
         ]
         return self.pattern.collect(np.concatenate(parts))
@@ -104,7 +103,7 @@ class ReducedFactors:
     def __init__(self, problem: Derivatives) -> None:
         self._matrix = ReducedMatrix(problem)
         self._solvers: dict[bool, LinearSolver] = {}
-        self._static_shifts = np.full(problem.n, _STATIC_SHIFT)
+        self._static_shifts = np.full(problem.n, STATIC_SHIFT)
         self.reset(pivoting=False)
 
     def reset(self, pivoting: bool) -> None:
@@ -118,35 +117,49 @@ class ReducedFactors:
 
     def fit_shifts_to(self, x: Floats) -> None:
         """The same shift for a variable in large units would hold it to steps of a fixed length."""
-        self._static_shifts = _STATIC_SHIFT / np.maximum(x**2, 1.0)
+        self._static_shifts = STATIC_SHIFT / np.maximum(x**2, 1.0)
 
-    def factor(self, curvature: Floats, least_delta: float, carefully: bool) -> float | None:
-        """Returns the δ that gives the matrix the inertia of a minimum, or None on failure."""
+    def factor(
+        self, curvature: Floats, least_delta: float, carefully: bool, rho: Floats | float = 0.0
+    ) -> float | None:
+        """Returns the δ that gives the matrix the inertia of a minimum, or None on failure.
+
+        δ slows every variable down. So those that are concave on their own, as under a concave
+        penalty, are first shifted alone, by ``concavity``.
+        """
         self._pivoting = pivoting = carefully or self.always_pivots
-        values = self._matrix.values(curvature)
+        values = self._matrix.values(curvature, rho)
+        self.concavity = np.zeros(self._matrix.n)
         if not np.isfinite(values.sum()):
             return None
         refused = None
         for delta in self._correction.trials(least_delta):
             surplus = self._surplus_negatives(values, delta, pivoting)
             if surplus < 0 and not pivoting:
-                return self.factor(curvature, least_delta, carefully=True)
+                return self.factor(curvature, least_delta, True, rho)
             if surplus < 0 and not self._dependent_rows:
                 self._dependent_rows = True
                 surplus = self._surplus_negatives(values, delta, pivoting)
+            if surplus > 0 and refused is None:
+                self.concavity = self._own_concavity()
+                if self.concavity.any():
+                    surplus = self._surplus_negatives(values, delta, pivoting)
             if surplus == 0:
                 break
             refused = delta
         else:
             return None
         self._corrections_in_a_row = 0 if refused is None else self._corrections_in_a_row + 1
-        is_due = not pivoting and self._corrections_in_a_row in _INERTIA_CHECKS
+        is_due = not pivoting and self._corrections_in_a_row in INERTIA_CHECKS
         # The static shifts loosen the equalities, and so can feign a negative curvature.
         if is_due and self._surplus_negatives(values, refused or 0.0, pivoting=True) == 0:
             self.always_pivots = True
-            return self.factor(curvature, least_delta, carefully=True)
+            return self.factor(curvature, least_delta, True, rho)
         self._correction.accept(delta)
         return delta
+
+    def _own_concavity(self) -> Floats:
+        return np.zeros(self._matrix.n)
 
     def _surplus_negatives(self, values: Floats, delta: float, pivoting: bool) -> int:
         """How many more negative eigenvalues there are than at a minimum; −1 if it is singular."""
@@ -155,10 +168,8 @@ class ReducedFactors:
         if pivoting not in self._solvers:
             self._solvers[pivoting] = (PivotingLDL if pivoting else StaticLDL)(matrix.pattern)
         primal, dual = matrix.diagonal[: matrix.n], matrix.diagonal[matrix.n :][: matrix.eq_count]
-        shifted[primal] += delta if pivoting else delta + self._static_shifts
-        shifted[dual] = -(
-            _DEPENDENT_ROWS_SHIFT * self._dependent_rows if pivoting else _STATIC_SHIFT
-        )
+        shifted[primal] += delta + self.concavity + (0.0 if pivoting else self._static_shifts)
+        shifted[dual] -= DEPENDENT_ROWS_SHIFT * self._dependent_rows if pivoting else STATIC_SHIFT
         self.statistics["pivoting_factorisations" if pivoting else "static_factorisations"] += 1
         negative = self._solvers[pivoting].factor(shifted)
         self.statistics["factor_microseconds"] += (time.perf_counter_ns() - began) // 1000

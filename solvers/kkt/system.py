@@ -7,24 +7,34 @@ from collections import Counter
 from typing import Protocol
 
 from eciopf.solvers.arrays import Floats
+from eciopf.solvers.constants import (
+    DELTA_DECAY,
+    DELTA_GROWTH,
+    FIRST_DELTA,
+    FIRST_DELTA_GROWTH,
+    LEAST_DELTA,
+    MOST_DELTA,
+)
 from eciopf.solvers.problem.iterate import Direction, Iterate
 from eciopf.solvers.problem.scaled import Problem
-
-# The share of the iterate's own errors that a direction may leave.
-INEXACTNESS = 1e-2
 
 
 class NewtonSystem(ABC):
     """The Newton equations (17) at one iterate. All its directions come from one factorisation.
 
     ``gradient`` is ∇ₓL there, and ``delta`` is the δ that was added to the Hessian.
+    ``is_corrected`` says that the inertia needed more than the δ that was asked for.
     """
 
     def __init__(self, problem: Problem, iterate: Iterate, gradient: Floats) -> None:
         self.problem, self.iterate, self.gradient = problem, iterate, gradient
-        self.slack_residual = iterate.point.h + iterate.w
+        self.g_residual, self.slack_residual = self.residuals(iterate)
         self.derivatives = problem.derivatives()
-        self.delta = 0.0
+        self.delta, self.is_corrected = 0.0, False
+
+    def residuals(self, iterate: Iterate) -> tuple[Floats, Floats]:
+        """What the directions aim to remove from the equalities and from the inequalities."""
+        return iterate.point.g, iterate.point.h + iterate.w
 
     @abstractmethod
     def factor(self, least_delta: float = 0.0, carefully: bool = False) -> bool:
@@ -50,7 +60,7 @@ class NewtonSystem(ABC):
         """The Newton direction (27) towards the products w·z = ``target``."""
         iterate = self.iterate
         wz_side = target - iterate.w * iterate.z
-        return self.solve(-self.gradient, -iterate.point.g, -self.slack_residual, wz_side)
+        return self.solve(-self.gradient, -self.g_residual, -self.slack_residual, wz_side)
 
 
 class KKTSystem(Protocol):
@@ -79,8 +89,10 @@ class InertiaCorrection:
         self._last = 0.0
 
     def trials(self, least: float) -> list[float]:
-        first, growth = (max(self._last / 3, 1e-16), 8.0) if self._last else (1e-4, 30.0)
-        shifts = [delta for k in range(50) if 2 * least < (delta := first * growth**k) < 1e24]
+        first, growth = FIRST_DELTA, FIRST_DELTA_GROWTH
+        if self._last:
+            first, growth = max(self._last / DELTA_DECAY, LEAST_DELTA), DELTA_GROWTH
+        shifts = [delta for k in range(50) if 2 * least < (delta := first * growth**k) < MOST_DELTA]
         return [least, *shifts]
 
     def accept(self, delta: float) -> None:

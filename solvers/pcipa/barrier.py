@@ -8,12 +8,11 @@ from typing import NamedTuple
 import numpy as np
 
 from eciopf.solvers.arrays import Floats
+from eciopf.solvers.constants import CENTRAL_BAND, CORRECTOR_GAIN, CORRECTOR_WEIGHTS, LEAST_SIGMA
 from eciopf.solvers.kkt.system import NewtonSystem
 from eciopf.solvers.options import Options
 from eciopf.solvers.pcipa.step_policy import COLD, StepPolicy
 from eciopf.solvers.problem.iterate import Direction, Iterate
-
-_CORRECTOR_WEIGHTS = (1.0, 0.6, 0.3)
 
 
 class Proposal(NamedTuple):
@@ -45,7 +44,7 @@ def centred_step_lengths(
     def step(values: Floats, change: Floats, partners: Floats) -> float:
         k = (change / values).argmin()
         fraction = 1 - kept / max(values[k] * partners[k], 1e-300)
-        return longest_step(values, change, min(max(fraction, 0.9), sigma))
+        return longest_step(values, change, min(max(fraction, LEAST_SIGMA), sigma))
 
     return step(iterate.w, direction.w, z), step(iterate.z, direction.z, w)
 
@@ -60,8 +59,12 @@ def predictor_corrector(
     least_mu: float,
     policy: StepPolicy = COLD,
     most_mu: float = math.inf,
+    ceiling: Floats | float = math.inf,
 ) -> Proposal:
-    """The direction (27) for the μ of (22), which is kept within the given bounds."""
+    """The direction (27) for the μ of (22), which is kept within the given bounds.
+
+    No product w·z is aimed above its ``ceiling``.
+    """
     iterate = system.iterate
     predictor = system.direction(0.0)
     if not len(iterate.w):
@@ -73,12 +76,17 @@ def predictor_corrector(
     mu = min(max(mu, least_mu), most_mu)
     # The second-order term of (27) describes a full step, so it is damped to the possible one.
     damping = (primal * dual) ** policy.damping
-    direction = system.direction(mu - damping * predictor.w * predictor.z)
-    return Proposal(_recentre(system, direction, mu, options, policy), mu, predicted_gap)
+    direction = system.direction(np.minimum(mu, ceiling) - damping * predictor.w * predictor.z)
+    band = np.minimum(mu / CENTRAL_BAND, ceiling), CENTRAL_BAND * mu
+    return Proposal(_recentre(system, direction, band, options, policy), mu, predicted_gap)
 
 
 def _recentre(
-    system: NewtonSystem, direction: Direction, mu: float, options: Options, policy: StepPolicy
+    system: NewtonSystem,
+    direction: Direction,
+    band: tuple[Floats, float],
+    options: Options,
+    policy: StepPolicy,
 ) -> Direction:
     """Centrality correctors (Gondzio 1996): move the outlying products that cut the step short."""
     iterate, sigma = system.iterate, options.sigma
@@ -88,17 +96,17 @@ def _recentre(
         if min(primal, dual) > policy.long_step:
             break
         products = _products(iterate, direction, *(min(1, 1.5 * s + 0.4) for s in (primal, dual)))
-        change = np.maximum(np.clip(products, 0.1 * mu, 10 * mu) - products, -10 * mu)
+        change = np.maximum(np.clip(products, *band) - products, -band[1])
         correction = system.solve(0.0, no_change, 0.0, change)
         trials = {
             weight: (
                 longest_step(iterate.w, direction.w + weight * correction.w, sigma),
                 longest_step(iterate.z, direction.z + weight * correction.z, sigma),
             )
-            for weight in _CORRECTOR_WEIGHTS
+            for weight in CORRECTOR_WEIGHTS
         }
         weight, steps = max(trials.items(), key=lambda trial: trial[1][0] * trial[1][1])
-        if steps[0] * steps[1] < 1.02 * primal * dual:
+        if steps[0] * steps[1] < CORRECTOR_GAIN * primal * dual:
             break
         direction, (primal, dual) = direction.plus(correction, weight), steps
     return direction

@@ -5,23 +5,21 @@ from __future__ import annotations
 import numpy as np
 
 from eciopf.solvers.arrays import Floats
+from eciopf.solvers.constants import CHORD_KEPT, MOST_POLISHES, NEGLIGIBLE, POLISH_KEPT
 from eciopf.solvers.kkt.system import NewtonSystem
 from eciopf.solvers.problem.iterate import Direction, Iterate, optimality_errors, stationarity
 from eciopf.solvers.problem.scaled import Problem
 
-_MOST_POLISHES = 6
-_NEGLIGIBLE = 1e-10  # an infeasibility that is rounding
 
-
-def bent_back(
+def second_order_corrected(
     system: NewtonSystem, trial: Iterate, step: float, x_side: Floats | float = 0.0
 ) -> Iterate:
     """The end of a step, without the infeasibility that curvature added on the way."""
-    old, left = system.iterate, 1 - step
-    g_side = left * old.point.g - trial.point.g
-    h_side = left * system.slack_residual - (trial.point.h + trial.w)
+    g_residual, slack_residual = system.residuals(trial)
+    g_side = (1 - step) * system.g_residual - g_residual
+    h_side = (1 - step) * system.slack_residual - slack_residual
     change = system.solve(x_side, g_side, h_side, np.zeros_like(h_side))
-    return _moved(system.problem, trial, change, kept=0.3)
+    return _moved(system.problem, trial, change, CHORD_KEPT)
 
 
 def chord_corrected(system: NewtonSystem, new: Iterate, primal: float, dual: float) -> Iterate:
@@ -29,13 +27,15 @@ def chord_corrected(system: NewtonSystem, new: Iterate, primal: float, dual: flo
     problem = system.problem
     gradient = stationarity(problem, new)
     problem.restore_derivatives(system.derivatives)
-    trial = bent_back(system, new, primal, (1 - min(primal, dual)) * system.gradient - gradient)
+    trial = second_order_corrected(
+        system, new, primal, (1 - min(primal, dual)) * system.gradient - gradient
+    )
     if trial.point.is_finite() and problem.update_derivatives():
         growth = np.abs(stationarity(problem, trial)).sum() / np.abs(gradient).sum()
         if trial.infeasibility < new.infeasibility and growth < 2:
             return trial
         # In a curved valley of the objective, the correction leads back to the valley's floor.
-        is_feasible = trial.infeasibility <= max(new.infeasibility, _NEGLIGIBLE)
+        is_feasible = trial.infeasibility <= max(new.infeasibility, NEGLIGIBLE)
         if is_feasible and growth < 0.5 and trial.point.f <= new.point.f:
             return trial
     problem.return_to(new.point)
@@ -48,12 +48,12 @@ def polished(system: NewtonSystem, iterate: Iterate, tol: float) -> Iterate:
     gradient = stationarity(problem, iterate)
     errors = optimality_errors(problem, iterate, gradient)
     best, least, last, before_last = iterate, max(errors), max(errors), np.inf
-    for _ in range(_MOST_POLISHES):
+    for _ in range(MOST_POLISHES):
         point, w, z = iterate.point, iterate.w, iterate.z
         closing = errors.complementarity > (tol if max(errors) > tol else 0.1 * max(errors))
         problem.restore_derivatives(system.derivatives)
         change = system.solve(-gradient, -point.g, -(point.h + w), -w * z * closing)
-        iterate = _moved(problem, iterate, change, kept=1e-2)
+        iterate = _moved(problem, iterate, change, POLISH_KEPT)
         if not (iterate.point.is_finite() and problem.update_derivatives()):
             break
         gradient = stationarity(problem, iterate)

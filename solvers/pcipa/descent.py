@@ -6,7 +6,26 @@ import math
 from collections.abc import Callable
 from enum import Enum, auto
 
+import numpy as np
+
 from eciopf.solvers.arrays import Floats, largest
+from eciopf.solvers.constants import (
+    ACCEPTED_RESIDUAL,
+    CAUTIOUS_SIGMA,
+    DAMPING_DECAY,
+    DRIFT,
+    FARTHEST_DRIFT,
+    LEAST_DAMPING,
+    LONGEST_STEP,
+    MOST_SADDLES,
+    NEARLY_FEASIBLE,
+    PRIMAL_SHARE,
+    SADDLE_PERIOD,
+    SCALE_DRIFT,
+    SHORT_STEP,
+    WARY_BLOCKING_SHARE,
+    WITHIN_REACH,
+)
 from eciopf.solvers.kkt.system import KKTSystem, NewtonSystem
 from eciopf.solvers.options import Options
 from eciopf.solvers.pcipa.barrier import (
@@ -33,18 +52,6 @@ from eciopf.solvers.problem.iterate import (
 )
 from eciopf.solvers.problem.scaled import Problem
 
-# Half the tolerance, so that a violation made of two residuals (a complex one) is within it too.
-_PRIMAL_SHARE = 0.5
-_ACCEPTED_RESIDUAL = 10.0  # as ``NewtonSystem.refine`` measures it
-_LONGEST_STEP = 1e6  # relative to x
-_SCALE_DRIFT = 30.0
-_SADDLE_PERIOD = 4  # so many corrected inertias in a row suggest a saddle point
-_MOST_SADDLES = 5
-_CRAWL = 10  # so many corrected inertias in a row suggest that δ keeps the steps short
-_DRIFT = 5  # so many iterations without progress, and with no gain, suggest a drift
-_CAUTIOUS_SIGMA = 0.99
-_WITHIN_REACH = 5.0  # errors, as multiples of tol, that steps with the old factors may remove
-
 
 class Ending(Enum):
     CONVERGED = auto()
@@ -60,7 +67,7 @@ class Descent:
         self.iterate: Iterate | None = None
         self._system: NewtonSystem | None = None
         self._damping, self._corrections_in_a_row = 0.0, 0
-        self._saddles_left = _MOST_SADDLES
+        self._saddles_left = MOST_SADDLES
 
     def run(
         self,
@@ -83,6 +90,7 @@ class Descent:
         self._policy, self._search = policy, FilterSearch(problem, iterate)
         self._schedule = schedule = MuSchedule(problem, self._options, mu)
         watchdog = Watchdog(problem, iterate, self._options.tol)
+        self._farthest = iterate.w + FARTHEST_DRIFT
         step = Step()
         while True:
             self.iterate = iterate
@@ -109,7 +117,7 @@ class Descent:
                     schedule.release()
             elif watchdog.stalled and not schedule.is_held:
                 schedule.hold(iterate, errors)
-            if not 1 / _SCALE_DRIFT < (size := problem.slope_size(iterate.point)) < _SCALE_DRIFT:
+            if not 1 / SCALE_DRIFT < (size := problem.gradient_size(iterate.point)) < SCALE_DRIFT:
                 self.iterate = iterate = self._rescaled(iterate, 1 / size)
                 gradient = gradient / size
             if (advance := self._advance(iterate, gradient, watchdog.idle)) is None:
@@ -133,7 +141,9 @@ class Descent:
                 problem, iterate, beyond_rounding(problem, iterate, gradient)
             )
         if max(errors) <= tol:
-            gain = unclaimed_gain(problem, iterate, gradient, tol)
+            if not self._system:
+                problem.update_hessian(iterate.lam, iterate.z)
+            gain = unclaimed_gain(problem, iterate, tol)
             return errors._replace(dual=max(errors.dual, min(gain, 1.0)))
         return errors
 
@@ -142,7 +152,7 @@ class Descent:
     ) -> tuple[Iterate, Errors] | None:
         """The optimum, if the last factors reach it from here, with the digits that they give."""
         options, system = self._options, self._system
-        if not (system and options.correctors and max(errors) <= _WITHIN_REACH * options.tol):
+        if not (system and options.correctors and max(errors) <= WITHIN_REACH * options.tol):
             return None
         better = polished(system, iterate, options.tol)
         self.problem.return_to(better.point)
@@ -160,7 +170,7 @@ class Descent:
         options = self._options
         if options.stopping == "paper":
             return step.mu <= options.eps_mu and max(step.step_norm, *errors) <= options.eps_x
-        return max(errors.primal / _PRIMAL_SHARE, *errors) <= options.tol
+        return max(errors.primal / PRIMAL_SHARE, *errors) <= options.tol
 
     def _is_saddle(self, iterate: Iterate, gradient: Floats) -> bool:
         """Whether the objective bends down from this stationary point. The next step then does."""
@@ -169,9 +179,9 @@ class Descent:
         self._saddles_left -= 1
         self.problem.update_hessian(iterate.lam, iterate.z)
         self._system = system = self.kkt.linearised(iterate, gradient, self._options.tol)
-        if not (system.factor(carefully=True) and system.delta):
+        if not (system.factor(carefully=True) and system.is_corrected):
             return False
-        self._corrections_in_a_row = _SADDLE_PERIOD - 1
+        self._corrections_in_a_row = SADDLE_PERIOD - 1
         gain = 10 * self._options.tol
         return escape(system, system.direction(iterate.w * iterate.z), gain) is not None
 
@@ -181,8 +191,9 @@ class Descent:
         problem, tol = self.problem, self._options.tol
         problem.update_hessian(iterate.lam, iterate.z)
         self._system = system = self.kkt.linearised(iterate, gradient, tol)
+        self._ceiling = self._ceiling_at(iterate)
         proposal = self._propose(system)
-        reach = _LONGEST_STEP * (1 + largest(iterate.point.x))
+        reach = LONGEST_STEP * (1 + largest(iterate.point.x))
         if proposal and largest(proposal.direction.x) > reach:
             # There is no curvature at all, which the inertia does not show.
             self._damping = max(10 * system.delta, 1e2 * largest(gradient) / reach)
@@ -190,24 +201,34 @@ class Descent:
         if proposal is None:
             return None
         direction, mu = proposal.direction, proposal.mu
-        was_corrected = system.delta > self._damping
+        was_corrected = system.is_corrected
         self._corrections_in_a_row = self._corrections_in_a_row + 1 if was_corrected else 0
-        self._damping = self._damping / 4 if self._damping > 1e-10 else 0.0
-        is_suspect = was_corrected and self._corrections_in_a_row % _SADDLE_PERIOD == 0
+        self._damping = self._damping / DAMPING_DECAY if self._damping > LEAST_DAMPING else 0.0
+        is_suspect = was_corrected and self._corrections_in_a_row % SADDLE_PERIOD == 0
         way_down = escape(system, direction, 1e-3 * tol) if is_suspect else None
         move = self._bold_move(system, way_down, mu) if way_down else None
         move = move or self._bold_move(system, direction, mu)
         if move is None:
             # The corrector's terms can point uphill, which the plain direction cannot.
-            direction = system.refine(system.direction(mu), tol)[0]
+            direction = system.refine(system.direction(np.minimum(mu, self._ceiling)), tol)[0]
             move = self._cautious_move(system, direction, mu)
         if move is None:
             return None
-        if idle >= _DRIFT and _is_drift(system, direction, move):
+        if idle >= DRIFT and _is_drift(system, direction, move):
             self._shorten(system, direction, times=4.0, step=1.0)
         phase = "monotone" if self._schedule.is_held else "predictor-corrector"
         lengths = move.primal, move.dual, largest(direction.x)
         return move.iterate, Step(proposal.predicted_gap, mu, *lengths, system.delta, phase)
+
+    def _ceiling_at(self, iterate: Iterate) -> Floats:
+        """The products w·z beyond which the barrier alone would push a slack too far.
+
+        Where nothing resists, aiming at μ moves a slack by μ/z.
+        """
+        problem = self.problem
+        # A limit on a square, such as a rating, has a scaled slack of at most 1.
+        may_drift = problem.is_open_ended | (np.isinf(problem.side_width) & (iterate.w > 2))
+        return np.where(may_drift, iterate.z * np.maximum(self._farthest - iterate.w, 0.0), np.inf)
 
     def _propose(self, system: NewtonSystem) -> Proposal | None:
         """From the static factors if their residual allows it, and else with pivoting."""
@@ -215,36 +236,37 @@ class Descent:
         for carefully in (False, True):
             if not system.factor(self._damping, carefully):
                 return None
-            least, most = bounds = bounds or self._schedule.bounds(system, self._damping)
-            proposal = predictor_corrector(system, options, least, self._policy, most)
+            least, most = bounds = bounds or self._schedule.bounds(system)
+            proposal = predictor_corrector(
+                system, options, least, self._policy, most, self._ceiling
+            )
             direction, residual = system.refine(proposal.direction, options.tol)
-            if residual <= _ACCEPTED_RESIDUAL or not self.kkt.can_be_more_careful():
+            if residual <= ACCEPTED_RESIDUAL or not self.kkt.can_be_more_careful():
                 break
         return proposal._replace(direction=direction)
 
     def _bold_move(self, system: NewtonSystem, direction: Direction, mu: float) -> Move | None:
         """The whole steps (25) and (26), if the filter accepts them."""
         options, policy = self._options, self._policy
-        sigma = min(options.sigma, _CAUTIOUS_SIGMA) if self._schedule.is_held else options.sigma
-        steps = centred_step_lengths(system.iterate, direction, sigma, policy.blocking_share)
+        sigma = min(options.sigma, CAUTIOUS_SIGMA) if self._schedule.is_held else options.sigma
+        share = WARY_BLOCKING_SHARE if self._schedule.is_wary else policy.blocking_share
+        steps = centred_step_lengths(system.iterate, direction, sigma, share)
         move = self._search.move(system, direction, mu, steps, backtrack=False)
         if move is None:
             return None
-        if move.primal == 1 and self._corrections_in_a_row >= _CRAWL:
-            move = self._search.extended(system, direction, move)
-        if move.primal <= 1 and options.correctors and min(steps) >= policy.chord_step:
+        if options.correctors and min(steps) >= policy.chord_step:
             return move._replace(iterate=chord_corrected(system, *move))
         return move
 
     def _cautious_move(self, system: NewtonSystem, direction: Direction, mu: float) -> Move | None:
         problem, iterate = self.problem, system.iterate
-        steps = step_lengths(iterate, direction, min(self._options.sigma, _CAUTIOUS_SIGMA))
+        steps = step_lengths(iterate, direction, min(self._options.sigma, CAUTIOUS_SIGMA))
         move = self._search.move(system, direction, mu, steps, backtrack=True)
-        if move is None and problem.violation(iterate.point) <= 1e-4:
+        if move is None and problem.violation(iterate.point) <= NEARLY_FEASIBLE:
             # Near an optimum, rounding or an old entry of the filter can refuse every step.
             self._search.forget()
             return free_move(problem, iterate, direction, steps)
-        if move and move.primal < 0.3 * steps[0]:
+        if move and move.primal < SHORT_STEP * steps[0]:
             self._shorten(system, direction, min(steps[0] / move.primal, 11), move.primal)
         return move
 

@@ -7,22 +7,22 @@ from typing import NamedTuple
 import numpy as np
 
 from eciopf.solvers.arrays import largest
+from eciopf.solvers.constants import (
+    ARMIJO,
+    FILTER_MARGIN,
+    MOST_GROWTH,
+    MOST_HALVINGS,
+    MOST_RISE,
+    MOST_SECOND_ORDER_CORRECTIONS,
+    MULTIPLIER_SPREAD,
+    NEARLY_FEASIBLE,
+    OBJECTIVE_ROUNDING,
+    SWITCHING_POWERS,
+)
 from eciopf.solvers.kkt.system import NewtonSystem
-from eciopf.solvers.pcipa.barrier import longest_step
-from eciopf.solvers.pcipa.chord import bent_back
+from eciopf.solvers.pcipa.chord import second_order_corrected
 from eciopf.solvers.problem.iterate import Direction, Iterate
 from eciopf.solvers.problem.scaled import Problem
-
-_MOST_HALVINGS = 30
-_MOST_DOUBLINGS = 10
-_MOST_BENDS = 4
-_GROWTH = 1e3  # of the infeasibility in one step, at most
-_RISE = 10.0  # of the barrier objective in one step at a feasible point, relative to the gap
-_NEARLY_FEASIBLE = 1e-4  # relative to the infeasibility at the start
-_MARGIN = 1e-5
-_ARMIJO = 1e-4
-_ROUNDING = 1e-13
-_MULTIPLIER_SPREAD = 1e10
 
 
 class Move(NamedTuple):
@@ -52,8 +52,8 @@ def free_move(
     problem: Problem, iterate: Iterate, direction: Direction, steps: tuple[float, float]
 ) -> Move | None:
     """The steps (25) and (26), halved only until the point is defined and not far from feasible."""
-    (primal, dual), ceiling = steps, _GROWTH * max(iterate.infeasibility, 1e-6)
-    for _ in range(_MOST_HALVINGS):
+    (primal, dual), ceiling = steps, MOST_GROWTH * max(iterate.infeasibility, 1e-6)
+    for _ in range(MOST_HALVINGS):
         trial = _stepped(problem, iterate, direction, primal, dual)
         is_fit = trial.point.is_finite() and trial.infeasibility < ceiling
         if is_fit and problem.update_derivatives():
@@ -78,27 +78,6 @@ class FilterSearch:
     def forget(self) -> None:
         self._filter.clear()
 
-    def extended(self, system: NewtonSystem, direction: Direction, move: Move) -> Move:
-        """A full step that δ made short, doubled for as long as the barrier objective falls."""
-        problem, iterate, best = self._problem, system.iterate, move
-        room = longest_step(iterate.w, 2**_MOST_DOUBLINGS * direction.w, 0.9) * 2**_MOST_DOUBLINGS
-        allowed = max(
-            move.iterate.infeasibility, iterate.infeasibility, _NEARLY_FEASIBLE * self._first_size
-        )
-        while (primal := 2 * best.primal) <= room:
-            trial = _with_true_slacks(_stepped(problem, iterate, direction, primal, move.dual))
-            if allowed < trial.infeasibility < np.inf:
-                problem.restore_derivatives(system.derivatives)
-                trial = _with_true_slacks(bent_back(system, trial, 1.0))
-            is_better = self._barrier(trial) < self._barrier(best.iterate)
-            if not (is_better and trial.infeasibility <= allowed and problem.update_derivatives()):
-                break
-            best = Move(
-                Iterate(trial.point, move.iterate.lam, trial.w, move.iterate.z), primal, move.dual
-            )
-        problem.return_to(best.iterate.point)
-        return best
-
     def move(
         self,
         system: NewtonSystem,
@@ -114,18 +93,25 @@ class FilterSearch:
         problem, iterate = self._problem, system.iterate
         violation, barrier = iterate.infeasibility, self._barrier(iterate)
         slope = float(problem.gradient @ direction.x - mu * (direction.w / iterate.w).sum())
-        noise = _ROUNDING * (1 + abs(barrier))
-        corner = ((1 - _MARGIN) * violation, barrier - _MARGIN * violation)
-        ceiling = max(_GROWTH * min(max(violation, 1.0), self._first_size), violation)
+        noise = OBJECTIVE_ROUNDING * (1 + abs(barrier))
+        corner = ((1 - FILTER_MARGIN) * violation, barrier - FILTER_MARGIN * violation)
+        ceiling = max(MOST_GROWTH * min(max(violation, 1.0), self._first_size), violation)
         # A gain in feasibility, which may be mere rounding, does not justify any rise at all.
         price = 1 + max(largest(iterate.lam), largest(iterate.z))
         highest = (
-            barrier + _GROWTH * price * violation + _RISE * max(iterate.gap, mu * len(iterate.w))
+            barrier
+            + MOST_GROWTH * price * violation
+            + MOST_RISE * max(iterate.gap, mu * len(iterate.w))
         )
 
         def aims_at_objective(step: float) -> bool:
-            small = violation <= _NEARLY_FEASIBLE * self._first_size
-            return small and slope < 0 and step * min(-slope, 1e100) ** 2.3 > violation**1.1
+            small = violation <= NEARLY_FEASIBLE * self._first_size
+            of_slope, of_violation = SWITCHING_POWERS
+            return (
+                small
+                and slope < 0
+                and step * min(-slope, 1e100) ** of_slope > violation**of_violation
+            )
 
         def acceptable(trial: Iterate, step: float) -> bool:
             new_violation, new_barrier = trial.infeasibility, self._barrier(trial) - noise
@@ -136,17 +122,17 @@ class FilterSearch:
             if any(new_violation > v and new_barrier > b for v, b in self._filter):
                 return False
             if aims_at_objective(step):
-                return new_barrier <= barrier + _ARMIJO * step * slope
+                return new_barrier <= barrier + ARMIJO * step * slope
             return new_violation < corner[0] or new_barrier <= corner[1]
 
         primal, dual = steps
-        for _ in range(_MOST_HALVINGS if backtrack else 1):
+        for _ in range(MOST_HALVINGS if backtrack else 1):
             trial = _with_true_slacks(_stepped(problem, iterate, direction, primal, dual))
             # A second-order correction saves a step that only the constraints' curvature spoils.
-            for _ in range(_MOST_BENDS):
+            for _ in range(MOST_SECOND_ORDER_CORRECTIONS):
                 if acceptable(trial, primal) or not violation < trial.infeasibility < np.inf:
                     break
-                bent = _with_true_slacks(bent_back(system, trial, primal))
+                bent = _with_true_slacks(second_order_corrected(system, trial, primal))
                 if not bent.infeasibility < 0.9 * trial.infeasibility:
                     break
                 trial = bent
@@ -157,7 +143,7 @@ class FilterSearch:
                     lam = trial.lam
                     if backtrack:
                         lam = iterate.lam + primal * direction.lam
-                    z = np.clip(trial.z, mu / trial.w / _MULTIPLIER_SPREAD, None)
+                    z = np.clip(trial.z, mu / trial.w / MULTIPLIER_SPREAD, None)
                     return Move(Iterate(trial.point, lam, trial.w, z), primal, dual)
                 problem.restore_derivatives(system.derivatives)
             primal /= 2

@@ -7,54 +7,69 @@ from __future__ import annotations
 
 import math
 
+import numpy as np
+
 from eciopf.solvers.arrays import largest
+from eciopf.solvers.constants import (
+    BARRIER_TOLERANCE,
+    DUAL_SHARE,
+    FEWEST_GAP_SHARES,
+    FLOOR_SHARE,
+    MOST_FREE_MU,
+    MOST_HELD_MU,
+    SLOW_MU_FACTOR,
+    WARY_GAP,
+    WARY_ITERATIONS,
+)
 from eciopf.solvers.kkt.system import NewtonSystem
 from eciopf.solvers.options import Options
 from eciopf.solvers.problem.iterate import Errors, Iterate
 from eciopf.solvers.problem.scaled import Problem
 
-_WARY_ITERATIONS = 3
-_MOST_FREE_MU, _MOST_HELD_MU = 1.0, 0.1  # for an objective whose slopes are near 1
-_DUAL_SHARE = 1e-3  # a μ below this share of the dual error pins the iterates to the bounds
-_BARRIER_TOLERANCE = 10.0  # a barrier problem is solved when its errors are below this times μ
-
 
 class MuSchedule:
     def __init__(self, problem: Problem, options: Options, held: float | None) -> None:
         self._problem, self._options, self._held = problem, options, held
-        self._wary = 0
+        self._wary = self._regularisations = 0
 
     @property
     def is_held(self) -> bool:
         return self._held is not None
 
+    @property
+    def is_wary(self) -> bool:
+        """Whether the predictor is unreliable, and not by a single mishap."""
+        return self.is_held or (self._wary > 0 and self._regularisations >= WARY_ITERATIONS)
+
     def least(self, iterate: Iterate) -> float:
         """A μ below what the tolerance asks for only spoils the conditioning."""
         problem, options, point = self._problem, self._options, iterate.point
-        share = problem.objective_size(point) / max(len(iterate.w), 1)
-        least = 0.4 * options.tol * min(problem.slope_size(point), share)
+        share = problem.objective_size(point) / max(len(iterate.w), FEWEST_GAP_SHARES)
+        least = FLOOR_SHARE * options.tol * min(problem.gradient_size(point), share)
         return min(least, options.eps_mu / 2) if options.stopping == "paper" else least
 
-    def bounds(self, system: NewtonSystem, damping: float) -> tuple[float, float]:
+    def bounds(self, system: NewtonSystem) -> tuple[float, float]:
         """For this iteration. With a δ the predictor promises too much, so μ lingers."""
         if self._held is not None:
             return self._held, self._held
-        iterate, is_regularised = system.iterate, system.delta > 0
-        self._wary = _WARY_ITERATIONS if is_regularised else self._wary - 1
-        share = 0.2 if is_regularised else 0.0
+        iterate, is_regularised = system.iterate, system.is_corrected or system.delta > 0
+        self._wary = WARY_ITERATIONS if is_regularised else self._wary - 1
+        self._regularisations += is_regularised
+        share = SLOW_MU_FACTOR if is_regularised else 0.0
         if self._wary > 0 and iterate.gap > 0:
-            share = max(share, min(1.0, 10 * iterate.infeasibility / iterate.gap))
+            missed = np.abs(system.g_residual).sum() + np.abs(system.slack_residual).sum()
+            share = max(share, min(1.0, WARY_GAP * missed / iterate.gap))
         least = max(self.least(iterate), share * iterate.mean_gap)
-        if 0 < system.delta <= damping:
+        if system.delta > 0 and not system.is_corrected:
             # Damped steps close the gap at once, however far they still have to go.
-            least = max(least, min(iterate.mean_gap, _DUAL_SHARE * largest(system.gradient)))
-        return least, _MOST_FREE_MU
+            least = max(least, min(iterate.mean_gap, DUAL_SHARE * largest(system.gradient)))
+        return least, MOST_FREE_MU
 
     def hold(self, iterate: Iterate, errors: Errors) -> None:
         """A μ that fell before the other errors did pins the iterates to the bounds: raise it."""
-        slope = self._problem.slope_size(iterate.point)
-        raised = _DUAL_SHARE * min(errors.dual, 1.0) * slope
-        self._held = max(min(iterate.mean_gap, _MOST_HELD_MU * slope), raised, self.least(iterate))
+        slope = self._problem.gradient_size(iterate.point)
+        raised = DUAL_SHARE * min(errors.dual, 1.0) * slope
+        self._held = max(min(iterate.mean_gap, MOST_HELD_MU * slope), raised, self.least(iterate))
 
     def release(self) -> None:
         self._held = None
@@ -63,12 +78,12 @@ class MuSchedule:
         """Lower a held μ if the iterate solves its barrier problem (Fiacco and McCormick)."""
         if (mu := self._held) is None:
             return False
-        slope, least = self._problem.slope_size(iterate.point), self.least(iterate)
+        slope, least = self._problem.gradient_size(iterate.point), self.least(iterate)
         off_centre = largest(iterate.w * iterate.z - mu) / slope
-        allowed = max(_BARRIER_TOLERANCE * mu / slope, self._options.tol)
+        allowed = max(BARRIER_TOLERANCE * mu / slope, self._options.tol)
         if mu <= least or max(errors.primal, errors.dual, off_centre) > allowed:
             return False
-        self._held = max(least, mu * min(0.2, math.sqrt(mu / slope)))
+        self._held = max(least, mu * min(SLOW_MU_FACTOR, math.sqrt(mu / slope)))
         return True
 
     def rescale(self, factor: float) -> None:

@@ -9,12 +9,10 @@ from __future__ import annotations
 import numpy as np
 
 from eciopf.solvers.arrays import largest
+from eciopf.solvers.constants import ESCAPE_LENGTH, LANCZOS_STEPS
 from eciopf.solvers.kkt.system import NewtonSystem
 from eciopf.solvers.pcipa.barrier import longest_step
 from eciopf.solvers.problem.iterate import Direction
-
-_LANCZOS_STEPS = 12
-_LENGTH = 0.03  # relative to x, from 1
 
 
 def escape(system: NewtonSystem, direction: Direction, gain: float) -> Direction | None:
@@ -28,7 +26,7 @@ def escape(system: NewtonSystem, direction: Direction, gain: float) -> Direction
     unchanged = np.zeros_like(iterate.lam), 0.0, np.zeros_like(iterate.w)
     vector = system.solve(np.random.default_rng(0).normal(size=problem.n), *unchanged).x
     basis, images = np.empty((0, problem.n)), np.empty((0, problem.n))
-    for _ in range(min(_LANCZOS_STEPS, problem.n)):
+    for _ in range(min(LANCZOS_STEPS, problem.n)):
         fresh = vector - (basis @ vector) @ basis
         if not np.linalg.norm(fresh) > 1e-6 * np.linalg.norm(vector):
             break
@@ -38,7 +36,7 @@ def escape(system: NewtonSystem, direction: Direction, gain: float) -> Direction
     if not (len(basis) and np.isfinite(images).all()):
         return None
     way = system.solve(np.linalg.eigh(basis @ images.T)[1][:, -1] @ basis, *unchanged)
-    length = _LENGTH / largest(way.x / np.maximum(np.abs(iterate.point.x), 1.0))
+    length = ESCAPE_LENGTH / largest(way.x / np.maximum(np.abs(iterate.point.x), 1.0))
     along = float(way.x @ direction.x)
     cosine = along / (np.linalg.norm(way.x) * np.linalg.norm(direction.x))
     if abs(cosine) > 0.3 and largest(direction.x) > 1e-4:

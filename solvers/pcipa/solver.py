@@ -10,6 +10,18 @@ from typing import NamedTuple
 import numpy as np
 
 from eciopf.solvers.arrays import Floats, largest
+from eciopf.solvers.constants import (
+    BOLD_ITERATIONS,
+    BOLD_PUSH,
+    CAUTIOUS_PUSH,
+    ELASTIC_MU,
+    MOST_RESTORATIONS,
+    MOST_WARM_ITERATIONS,
+    PULLS,
+    RESTART_MU,
+    RESTORED_PUSH,
+    ROUGHLY_FEASIBLE,
+)
 from eciopf.solvers.kkt.coupled import CoupledKKT
 from eciopf.solvers.kkt.system import KKTSystem
 from eciopf.solvers.options import Options
@@ -36,18 +48,18 @@ from eciopf.solvers.problem.elastic import ElasticNLP
 from eciopf.solvers.problem.interface import NLP
 from eciopf.solvers.problem.iterate import Iterate
 from eciopf.solvers.problem.scaled import Problem, values_at
+from eciopf.solvers.problem.units import Units, natural_units, restated
 from eciopf.solvers.result import Result, Status, Stop
 
 KKTFactory = Callable[[Problem], KKTSystem]
 
-_MOST_RESTORATIONS = 3  # in one attempt
-_BOLD_ITERATIONS = 250  # after so many, a stall ends the first attempt
-_MOST_WARM_ITERATIONS = 30
-_RESTART_MU, _ELASTIC_MU = 1e-2, 0.1
-# How far a start is moved inside its bounds, as a share of their distance.
-_BOLD_PUSH, _CAUTIOUS_PUSH, _RESTORED_PUSH = 0.1, 1e-2, 1e-4
-_ROUGHLY_FEASIBLE = 1e-3
-_PULLS = (1e-6, 1e-10)  # ζ of the elastic problem
+
+class _System(NamedTuple):
+    """The problem in its natural units, and the analysis of its sparsity."""
+
+    units: Units
+    problem: Problem
+    kkt: KKTSystem
 
 
 class Pcipa:
@@ -61,12 +73,19 @@ class Pcipa:
         self, nlp: NLP, make_kkt: KKTFactory = CoupledKKT, descent: type[Descent] = Descent
     ) -> None:
         self._nlp, self._make_kkt, self._descent = nlp, make_kkt, descent
-        self._system: tuple[Problem, KKTSystem] | None = None
+        self._system: _System | None = None
         self._optimum: Optimum | None = None
         self._cold_start: Floats = nlp.init_primals()
         self._left_behind: list[Floats] = []
 
-    def solve(self, options: Options | None = None, log: Log | None = None) -> Result:
+    def solve(
+        self,
+        options: Options | None = None,
+        log: Log | None = None,
+        multipliers: Floats | None = None,
+    ) -> Result:
+        """``multipliers`` of the constraints and then the bounds say that the start is near an
+        optimum. Those that are NaN are estimated."""
         options = options or Options()
         nlp, monitor = self._nlp, Monitor(options, log)
         given = np.array(nlp.init_primals())
@@ -74,11 +93,16 @@ class Pcipa:
         resumed = options.warm_start and any(np.array_equal(given, x) for x in self._left_behind)
         if not resumed:
             self._cold_start, self._optimum = given, None
-        run = _Run(nlp, self._make_kkt, options, monitor, given, self._descent)
+        if multipliers is None and options.start == "warm":
+            multipliers = np.full(nlp.n_constraints() + len(given), np.nan)
+        is_known = self._optimum is not None and np.array_equal(given, self._optimum.x)
+        if multipliers is not None and options.warm_start and not is_known:
+            self._optimum = Optimum(given, multipliers)
+        attempts = _Attempts(nlp, self._make_kkt, options, monitor, given, self._descent)
         try:
             with np.errstate(all="ignore"):
                 refuse_crossed_bounds(nlp)
-                run.solve(*self._analysed(), self._cold_start, self._optimum)
+                attempts.solve(self._analysed(), self._cold_start, self._optimum)
             status, message = Status.OPTIMAL, "optimal"
         except Stop as stop:
             status, message = stop.status, str(stop)
@@ -86,17 +110,18 @@ class Pcipa:
             status, message = Status.INTERRUPTED, "interrupted"
             self._system = None
         monitor.say(message)
-        result = run.result(status, message)
+        result = attempts.result(status, message)
         if status is Status.OPTIMAL:
             self._optimum = Optimum(result.x, np.concatenate([result.duals, result.bound_duals]))
         self._left_behind = [given, result.x]
         return result
 
-    def _analysed(self) -> tuple[Problem, KKTSystem]:
-        if self._system is None or not self._system[0].read_bounds():
-            problem = Problem(self._nlp)
-            self._system = problem, self._make_kkt(problem)
-        return self._system
+    def _analysed(self) -> _System:
+        units, system = natural_units(self._nlp, self._cold_start), self._system
+        if not (system and system.units.equals(units) and system.problem.read_bounds()):
+            problem = Problem(restated(self._nlp, units))
+            self._system = system = _System(units, problem, self._make_kkt(problem))
+        return system
 
 
 def solve_nlp(nlp: NLP, options: Mapping[str, object] | None = None, tee: bool = False) -> Result:
@@ -124,7 +149,7 @@ class _DeadEnd(NamedTuple):
     x: Floats
 
 
-class _Run:
+class _Attempts:
     """One solve: warm if possible, then cold, with feasibility restored whenever it is stuck."""
 
     def __init__(
@@ -144,33 +169,34 @@ class _Run:
         self._found_feasible = False
         self._answer: Floats | None = None
 
-    def solve(self, problem: Problem, kkt: KKTSystem, x: Floats, optimum: Optimum | None) -> None:
+    def solve(self, system: _System, x: Floats, optimum: Optimum | None) -> None:
         """Returns at an optimum; every other end is a ``Stop``."""
         options = self._options
-        self._problem, self._kkt = problem, kkt
-        inside = self._scaled_start(x, _BOLD_PUSH)
+        self._units, self._problem, self._kkt = units, problem, kkt = system
+        x = x / units.variables
+        inside = self._scaled_start(x, BOLD_PUSH)
         refuse_violated_constants(problem, inside, options.tol)
         if optimum is not None:
-            descent = self._new_descent(problem, kkt, options)
-            warm = warm_iterate(problem, optimum)
-            ending = descent.run(
-                warm, "warm", patient_until=0, last=_MOST_WARM_ITERATIONS, policy=WARM
-            )
-            if ending is Ending.CONVERGED:
-                return
+            near = Optimum(optimum.x / units.variables, optimum.multipliers / units.of_multipliers)
+            if warm := warm_iterate(problem, kkt, near):
+                ending = self._new_descent(problem, kkt, options).run(
+                    warm, "warm", patient_until=0, last=MOST_WARM_ITERATIONS, policy=WARM
+                )
+                if ending is Ending.CONVERGED:
+                    return
             self._monitor.say("the warm start failed: starting cold")
-            inside = self._scaled_start(x, _BOLD_PUSH)
+            inside = self._scaled_start(x, BOLD_PUSH)
         if self._converges(cold_iterate(problem, inside, options), cautious=False):
             return
         self._monitor.say("no optimum found: starting again, cautiously")
-        inside = self._scaled_start(x, _CAUTIOUS_PUSH)
-        if not self._converges(centred_iterate(problem, inside, _RESTART_MU), cautious=True):
+        inside = self._scaled_start(x, CAUTIOUS_PUSH)
+        if not self._converges(centred_iterate(problem, inside, RESTART_MU), cautious=True):
             raise self._failure()
 
     def _scaled_start(self, x: Floats, push: float) -> Floats:
         inside = inside_bounds(self._problem, x, push)
         if not scale_at(self._problem, inside):
-            raise undefined_at_start(self._nlp, inside)
+            raise undefined_at_start(self._nlp, inside * self._units.variables)
         return inside
 
     def _converges(self, start: Iterate, cautious: bool) -> bool:
@@ -178,14 +204,14 @@ class _Run:
         problem, options = self._problem, self._options
         if cautious:
             options = replace(options, linear_solver="pivoting")
-        mu = _RESTART_MU if cautious else None
-        patient_until = options.max_iter if cautious else _BOLD_ITERATIONS
-        for restorations_left in reversed(range(_MOST_RESTORATIONS + 1)):
+        mu = RESTART_MU if cautious else None
+        patient_until = options.max_iter if cautious else BOLD_ITERATIONS
+        for restorations_left in reversed(range(MOST_RESTORATIONS + 1)):
             descent = self._new_descent(problem, self._kkt, options)
             ending = descent.run(start, mu=mu, monotone=cautious, patient_until=patient_until)
             if ending is Ending.CONVERGED:
                 return True
-            x = self._last_point()[0]
+            x = (descent.iterate or start).point.x
             was_feasible = problem.violation(problem.evaluate(x)) <= options.tol
             self._found_feasible |= was_feasible
             if ending is Ending.DIVERGED:
@@ -196,12 +222,12 @@ class _Run:
             if self._monitor.iterations >= patient_until:
                 return False
             # The last digits of feasibility are slow to come, and only a verdict needs them.
-            is_first = restorations_left == _MOST_RESTORATIONS
-            enough = max(options.tol, _ROUGHLY_FEASIBLE * is_first)
+            is_first = restorations_left == MOST_RESTORATIONS
+            enough = max(options.tol, ROUGHLY_FEASIBLE * is_first)
             if not restorations_left or (feasible := self._restored(x, cautious, enough)) is None:
                 return False
-            mu = _RESTART_MU
-            start = centred_iterate(problem, self._scaled_start(feasible, _RESTORED_PUSH), mu)
+            mu = RESTART_MU
+            start = centred_iterate(problem, self._scaled_start(feasible, RESTORED_PUSH), mu)
         return False
 
     def _new_descent(self, problem: Problem, kkt: KKTSystem, options: Options) -> Descent:
@@ -229,13 +255,13 @@ class _Run:
             return problem.violation(problem.evaluate(iterate.point.x[: problem.n])) <= enough
 
         minimised = False
-        for pull, push in zip(_PULLS, (_CAUTIOUS_PUSH, _RESTORED_PUSH), strict=True):
+        for pull, push in zip(PULLS, (CAUTIOUS_PUSH, RESTORED_PUSH), strict=True):
             elastic_nlp = ElasticNLP(problem, inside_bounds(problem, x, push), pull)
             elastic = Problem(elastic_nlp)
             scale_at(elastic, elastic_nlp.start)
-            start = centred_iterate(elastic, elastic_nlp.start, _ELASTIC_MU)
+            start = centred_iterate(elastic, elastic_nlp.start, ELASTIC_MU)
             descent = self._new_descent(elastic, self._make_kkt(elastic), options)
-            mu = _ELASTIC_MU if cautious else None
+            mu = ELASTIC_MU if cautious else None
             ending = descent.run(
                 start, "restoration", mu=mu, monotone=cautious, good_enough=is_feasible
             )
@@ -259,8 +285,8 @@ class _Run:
                 "scaled or degenerate at its optimum, or the tolerance too tight",
             )
         best = min(self._dead_ends, key=lambda end: end[:2])
-        self._answer = best.x
-        missed = violations(self._nlp, best.x)
+        self._answer = best.x * self._units.variables
+        missed = violations(self._nlp, self._answer)
         worst = f"'{row_name(self._nlp, int(missed.argmax()))}', by {largest(missed):.3g}"
         if best.gave_up:
             return Stop(
@@ -274,13 +300,14 @@ class _Run:
         )
 
     def _last_point(self) -> tuple[Floats, Floats]:
-        """x, and the multipliers of the constraints and then the bounds."""
+        """x, and the multipliers of the constraints and then the bounds, in the model's units."""
         n, m = len(self._given), self._nlp.n_constraints()
         for descent in reversed(self._descents):
             if (iterate := descent.iterate) is not None:
                 problem = descent.problem
                 multipliers = problem.row_multipliers(iterate.lam, iterate.z)[: m + n]
-                return iterate.point.x[:n], multipliers / problem.objective_scale
+                multipliers *= self._units.of_multipliers / problem.objective_scale
+                return iterate.point.x[:n] * self._units.variables, multipliers
         return self._given, np.zeros(m + n)
 
     def result(self, status: Status, message: str) -> Result:

@@ -7,16 +7,23 @@ from typing import NamedTuple
 import numpy as np
 
 from eciopf.solvers.arrays import Floats
+from eciopf.solvers.constants import (
+    COLD_MU,
+    FITTING_WEIGHT,
+    LEAST_COLD_SLACK,
+    LEAST_FITTED_SLACK,
+    LEAST_WARM_MU,
+    LEAST_WARM_MULTIPLIER,
+    MOST_WARM_MU,
+)
+from eciopf.solvers.kkt.system import KKTSystem
 from eciopf.solvers.options import Options
-from eciopf.solvers.problem.iterate import Iterate
-from eciopf.solvers.problem.scaled import Problem
-
-_COLD_MU, _WARM_MU = 0.1, 1e-4
-_LEAST_SLACK = 0.3
+from eciopf.solvers.problem.iterate import Iterate, optimality_errors, stationarity
+from eciopf.solvers.problem.scaled import Point, Problem
 
 
 class Optimum(NamedTuple):
-    """A solution with its multipliers by row, free of any scaling."""
+    """A solution or a guess at one, with its unscaled multipliers by row; NaN where unknown."""
 
     x: Floats
     multipliers: Floats
@@ -45,10 +52,10 @@ def scale_at(problem: Problem, x: Floats) -> bool:
 def cold_iterate(problem: Problem, x: Floats, options: Options) -> Iterate:
     """λ = 0, with slacks and their multipliers by ``options.start``."""
     point = problem.evaluate(x)
-    if options.start == "auto":
+    if options.start in ("auto", "warm"):
         # A variable's own slack is exact, so that x never leaves its bounds.
-        w = np.where(problem.is_variable_bound, -point.h, np.maximum(-point.h, _LEAST_SLACK))
-        z = _COLD_MU / w
+        w = np.where(problem.is_variable_bound, -point.h, np.maximum(-point.h, LEAST_COLD_SLACK))
+        z = COLD_MU / w
         w = np.maximum(w, point.h)  # a slack far below its violation would block the first steps
     else:
         w = z = np.ones(len(point.h))
@@ -64,13 +71,54 @@ def centred_iterate(problem: Problem, x: Floats, mu: float) -> Iterate:
     return Iterate(point, np.zeros(len(point.g)), w, mu / w)
 
 
-def warm_iterate(problem: Problem, optimum: Optimum) -> Iterate:
-    """The old optimum, backed away from the boundary so that the active set can change."""
-    multipliers = optimum.multipliers * problem.objective_scale / problem.row_scales()
-    least_slack = _WARM_MU / np.maximum(np.abs(multipliers), 1e-3)
-    point = problem.evaluate(inside_bounds(problem, optimum.x, least_slack[problem.m :]))
+def warm_iterate(problem: Problem, kkt: KKTSystem, near: Optimum) -> Iterate | None:
+    """A point near an optimum, backed away from the boundary by as much as it may be wrong.
+
+    None if the functions are not defined there.
+    """
+    multipliers = near.multipliers * problem.objective_scale / problem.row_scales()
+    point = problem.evaluate(inside_bounds(problem, near.x, LEAST_WARM_MU))
+    if not (point.is_finite() and problem.update_derivatives()):
+        return None
+    if np.isnan(multipliers).any():
+        multipliers = _completed(problem, kkt, point, multipliers)
+    exact = _backed_away(problem, near.x, multipliers, LEAST_WARM_MU)
+    problem.update_derivatives()
+    error = max(optimality_errors(problem, exact, stationarity(problem, exact)))
+    mu = min(error**2, MOST_WARM_MU)
+    return _backed_away(problem, near.x, multipliers, mu) if mu > LEAST_WARM_MU else exact
+
+
+def _backed_away(problem: Problem, x: Floats, multipliers: Floats, mu: float) -> Iterate:
+    least_slack = mu / np.maximum(np.abs(multipliers), LEAST_WARM_MULTIPLIER)
+    lower, upper = problem.lower[problem.m :], problem.upper[problem.m :]
+    margin = np.minimum(least_slack[problem.m :], 0.1 * (upper - lower))
+    margin = np.maximum(margin, 4 * np.spacing(np.abs(x)))
+    point = problem.evaluate(np.clip(x, lower + margin, upper - margin))
     w = np.maximum(
         -point.h, np.where(problem.is_variable_bound, 0, least_slack[problem.side_source])
     )
-    z = np.maximum(problem.side_sign * multipliers[problem.side_source], _WARM_MU / w)
-    return Iterate(point, multipliers[problem.eq.rows], w, z)
+    z = np.maximum(problem.side_sign * multipliers[problem.side_source], mu / w)
+    return Iterate(point, multipliers[problem.eq.rows], np.maximum(w, point.h), z)
+
+
+def _completed(problem: Problem, kkt: KKTSystem, point: Point, known: Floats) -> Floats:
+    """Multipliers in place of the NaNs: those with the least sum of squares of ∇ₓL and w·z.
+
+    That is a Newton system with no Hessian, in which W⁻¹Z is W⁻² in proportion to δ.
+    """
+    w = np.maximum(np.abs(point.h), LEAST_FITTED_SLACK)
+    iterate = Iterate(point, np.zeros(len(point.g)), w, FITTING_WEIGHT / w)
+    given = np.nan_to_num(known)
+    gradient = (
+        problem.gradient
+        + problem.eq.transposed @ given[problem.eq.rows]
+        + problem.ineq.transposed @ given[problem.ineq.rows]
+    )
+    problem.hessian.data[:] = 0.0
+    kkt.reset(pivoting=False)
+    system = kkt.linearised(iterate, gradient, FITTING_WEIGHT)
+    if system.factor(FITTING_WEIGHT, carefully=True):
+        change = system.solve(-gradient, 0 * iterate.lam, 0.0, 0 * w)
+        given += problem.row_multipliers(change.lam, change.z) / problem.row_scales()
+    return given

@@ -5,14 +5,22 @@ from __future__ import annotations
 import math
 from collections import deque
 
-from eciopf.solvers.arrays import largest
-from eciopf.solvers.problem.iterate import RUNAWAY, Errors, Iterate
-from eciopf.solvers.problem.scaled import Problem
+import numpy as np
 
-_PROGRESS, _GAP_PROGRESS = 0.9, 0.7
-_STALL, _GIVE_UP = 12, 40  # iterations without progress
-_CRAWL_STEPS, _CRAWL_LENGTH = 8, 0.02  # so many steps that add up to less than this
-_HUGE_MULTIPLIER = 1e9
+from eciopf.solvers.arrays import largest
+from eciopf.solvers.constants import (
+    GAP_PROGRESS,
+    GIVE_UP,
+    HUGE_MULTIPLIER,
+    JAM_LENGTH,
+    JAM_STEPS,
+    PROGRESS,
+    RUNAWAY,
+    RUNAWAY_FACTOR,
+    STALL,
+)
+from eciopf.solvers.problem.iterate import Errors, Iterate
+from eciopf.solvers.problem.scaled import Problem
 
 
 class Watchdog:
@@ -20,9 +28,10 @@ class Watchdog:
 
     def __init__(self, problem: Problem, start: Iterate, tol: float) -> None:
         self._problem, self._tol = problem, tol
-        self._far = max(RUNAWAY, 1e3 * largest(start.point.x))
-        self._steps: deque[float] = deque([1.0], maxlen=_CRAWL_STEPS)
-        self._objectives: deque[float] = deque(maxlen=_GIVE_UP)
+        given = np.concatenate([start.point.x, problem.lower, problem.upper])
+        self._far = max(RUNAWAY, RUNAWAY_FACTOR * largest(given[np.isfinite(given)]))
+        self._steps: deque[float] = deque([1.0], maxlen=JAM_STEPS)
+        self._objectives: deque[float] = deque(maxlen=GIVE_UP)
         self.idle = 0
         self.jammed = self.ran_away = self.hopeless = False
         self.forget()
@@ -35,29 +44,29 @@ class Watchdog:
         problem, point = self._problem, iterate.point
         infeasible = errors.primal > self._tol
         self.idle += 1
-        if infeasible and iterate.infeasibility < _PROGRESS * self._infeasibility:
+        if infeasible and iterate.infeasibility < PROGRESS * self._infeasibility:
             self._infeasibility, self.idle = iterate.infeasibility, 0
-        if max(errors) < _PROGRESS * self._error:
+        if max(errors) < PROGRESS * self._error:
             self._error, self.idle = max(errors), 0
         # In a large model some part is always unsettled, and then only the gap shows the progress.
-        if self._tol < errors.complementarity < _GAP_PROGRESS * self._gap:
+        if self._tol < errors.complementarity < GAP_PROGRESS * self._gap:
             self._gap, self.idle = errors.complementarity, 0
         self._steps.append(primal_step)
         # Steps that the bounds cut to nothing, and exploding multipliers, mark infeasibility.
-        huge = _HUGE_MULTIPLIER * max(1.0, largest(problem.gradient))
+        huge = HUGE_MULTIPLIER * max(1.0, largest(problem.gradient))
         exploding = max(largest(iterate.lam), largest(iterate.z)) > huge
-        crawling = sum(self._steps) < _CRAWL_LENGTH
+        crawling = sum(self._steps) < JAM_LENGTH
         self.jammed = infeasible and (crawling or (exploding and self.idle > 2))
 
         # On a long way down a valley, the errors stay as they are and only the objective falls.
         objectives, size = self._objectives, problem.objective_size(point) / problem.objective_scale
         objectives.append(point.f / problem.objective_scale)
         descending = objectives[0] - objectives[-1] > 10 * self._tol * size
-        self.hopeless = self.idle >= _GIVE_UP and not (descending and errors.primal < 1e-1)
+        self.hopeless = self.idle >= GIVE_UP and not (descending and errors.primal < 1e-1)
         plunging = len(objectives) > 1 and objectives[-2] - objectives[-1] > 1e-3 * size
         is_lowest = objectives[-1] == min(objectives)
         self.ran_away = plunging and is_lowest and largest(point.x) > self._far
 
     @property
     def stalled(self) -> bool:
-        return self.idle >= _STALL
+        return self.idle >= STALL

@@ -15,9 +15,7 @@ from pyomo.contrib.solver.common.config import SolverConfig
 from pyomo.contrib.solver.common.factory import SolverFactory
 from pyomo.contrib.solver.common.results import Results, SolutionStatus, TerminationCondition
 from pyomo.contrib.solver.common.util import NoOptimalSolutionError
-from pyomo.core import Suffix
 from pyomo.core.base.block import BlockData
-from pyomo.core.base.component import ComponentData
 from pyomo.core.staleflag import StaleFlagManager
 
 from eciopf.solvers.arrays import Floats, largest
@@ -25,12 +23,13 @@ from eciopf.solvers.autodiff.changes import SolvedProblem
 from eciopf.solvers.autodiff.nlp import CompiledNLP
 from eciopf.solvers.errors import SolverUnavailable
 from eciopf.solvers.garbage import paused_gc
-from eciopf.solvers.ipopt import Multipliers, import_cyipopt, solve_with_ipopt
+from eciopf.solvers.ipopt import import_cyipopt, solve_with_ipopt
 from eciopf.solvers.options import Options
 from eciopf.solvers.pcipa.solver import Pcipa
 from eciopf.solvers.plugins.last_solve import SolveRecord, keep_record
 from eciopf.solvers.plugins.legacy import LegacyInterface
 from eciopf.solvers.plugins.result_loader import ResultLoader
+from eciopf.solvers.plugins.warm_start import ipopt_multipliers, pcipa_multipliers
 from eciopf.solvers.problem.early_verdicts import result_without_variables, violations
 from eciopf.solvers.result import Result, Status
 from eciopf.solvers.version import VERSION
@@ -198,7 +197,9 @@ class PcipaSolver(NLPSolver):
 
         if self._method is None or self._method[0] is not nlp:
             self._method = nlp, self._new_method(nlp)
-        return self._method[1].solve(self._options(options), log if streams else None)
+        return self._method[1].solve(
+            self._options(options), log if streams else None, pcipa_multipliers(nlp)
+        )
 
 
 @register("pcipa_decoupled", "PCIPA on an active and a voltage subproblem")
@@ -229,24 +230,6 @@ class DecoupledSolver(PcipaSolver):
         return super()._run(nlp, options, streams)
 
 
-def _exported(nlp: CompiledNLP, name: str, components: list[ComponentData], size: int) -> Floats:
-    """The values in the export Suffixes of this name; 0 where they have none."""
-    values = np.zeros(size)
-    for suffix in nlp.pyomo_model().component_objects(Suffix, active=True):
-        if suffix.local_name == name and suffix.export_enabled():
-            values[: len(components)] = list(map(suffix.get, components, values))
-    return values
-
-
-def _warm_multipliers(nlp: CompiledNLP) -> Multipliers:
-    variables, n = nlp.get_pyomo_variables(), nlp.n_primals()
-    return Multipliers(
-        -nlp.sense * _exported(nlp, "dual", nlp.get_pyomo_constraints(), nlp.n_constraints()),
-        np.abs(_exported(nlp, "ipopt_zL_in", variables, n)),
-        np.abs(_exported(nlp, "ipopt_zU_in", variables, n)),
-    )
-
-
 @register("eciopf_ipopt", "IPOPT, through cyipopt, on eciopf's NLP")
 class IpoptSolver(NLPSolver):
     def available(self) -> Availability:
@@ -266,5 +249,5 @@ class IpoptSolver(NLPSolver):
     def _run(
         self, nlp: CompiledNLP, options: dict[str, object], streams: Sequence[TextIO]
     ) -> Result:
-        start = _warm_multipliers(nlp) if "warm_start_init_point" in options else None
+        start = ipopt_multipliers(nlp) if "warm_start_init_point" in options else None
         return solve_with_ipopt(nlp, options, streams, start)

@@ -9,11 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from eciopf.solvers.arrays import Floats, largest
+from eciopf.solvers.constants import FARTHEST_SHARE, NOISE_SHARES, ROUNDING
 from eciopf.solvers.problem.scaled import Point, Problem
-
-RUNAWAY = 1e12  # a variable beyond this has no bound
-_ROUNDING = 1e-14
-_FIRM_MULTIPLIER = 10.0  # times tol
 
 
 @dataclass(frozen=True)
@@ -81,7 +78,7 @@ def optimality_errors(problem: Problem, iterate: Iterate, gradient: Floats) -> E
     could still gain: by moving a variable by its own size, or by closing the gap.
     """
     point = iterate.point
-    slope, size = problem.slope_size(point), problem.objective_size(point)
+    slope, size = problem.gradient_size(point), problem.objective_size(point)
     distance = np.maximum(iterate.w, -point.h)
     return Errors(
         problem.violation(point),
@@ -90,26 +87,46 @@ def optimality_errors(problem: Problem, iterate: Iterate, gradient: Floats) -> E
     )
 
 
-def unclaimed_gain(problem: Problem, iterate: Iterate, gradient: Floats, tol: float) -> float:
-    """What the objective could gain, relative to its size, from moving one variable far.
+def unclaimed_gain(problem: Problem, iterate: Iterate, tol: float) -> float:
+    """What one variable or one constraint could still change the objective by, over its size.
 
-    A small price on a variable in large units, such as kW, is within the tolerance of ∇ₓL. It
-    counts if nothing balances it, and if it stems from more than the multipliers' own errors.
+    No change of units alters this measure, so it holds where the scaling has failed. Any
+    multipliers may show that little is to gain, so those that may be noise are also tried as 0.
     """
-    floor = _FIRM_MULTIPLIER * tol * problem.slope_size(iterate.point)
-    lam = np.where(np.abs(iterate.lam) > floor, np.abs(iterate.lam), 0.0)
-    z = np.where((iterate.z > floor) & ~problem.is_variable_bound, iterate.z, 0.0)
-    pull = (
-        np.abs(problem.gradient)
-        + abs(problem.eq.transposed) @ lam
-        + abs(problem.ineq.transposed) @ problem.by_row(z)
+    point, size = iterate.point, problem.objective_size(iterate.point)
+    widths = (problem.upper - problem.lower)[problem.eq.rows] * problem.eq.scale
+    missed = max(
+        largest(iterate.lam * (np.abs(point.g) + widths)),
+        largest(iterate.z * np.maximum(point.h, 0.0)),
     )
-    is_unbalanced = (pull > 0) & (np.abs(gradient) > 0.5 * pull)
-    x, lower, upper = iterate.point.x, problem.lower[problem.m :], problem.upper[problem.m :]
-    room = np.minimum(np.where(gradient < 0, upper - x, x - lower), RUNAWAY)
-    bend = abs(problem.hessian) @ np.ones(problem.n)
-    gains = pull * np.minimum(room, pull / np.maximum(bend, 1e-300))
-    return largest(gains[is_unbalanced]) / problem.objective_size(iterate.point)
+    z, gain = np.where(problem.is_variable_bound, 0.0, iterate.z), np.inf
+    for share in NOISE_SHARES:
+        noise = share * tol * problem.gradient_size(point)
+        lam = np.where(np.abs(iterate.lam) > noise, iterate.lam, 0.0)
+        gain = min(gain, _largest_gain(problem, point, lam, np.where(z > noise, z, 0.0)))
+        if gain <= tol * size:
+            break
+    return max(gain, missed) / size
+
+
+def _largest_gain(problem: Problem, point: Point, lam: Floats, z: Floats) -> float:
+    """A variable follows its reduced cost until it meets its bound, its curvature stops it, or
+    its terms in the Lagrangian are a fair share of the objective."""
+    cost = problem.gradient + problem.eq.transposed @ lam + problem.sides_transposed_times(z)
+    lower, upper = problem.lower[problem.m :], problem.upper[problem.m :]
+    to_bound = np.where(cost < 0, upper - point.x, point.x - lower)
+    to_minimum = np.abs(cost / problem.hessian.diagonal())
+    to_size = FARTHEST_SHARE * problem.objective_size(point) / _term_sizes(problem, lam, z)
+    return largest((cost * np.minimum(to_bound, np.minimum(to_minimum, to_size)))[cost != 0])
+
+
+def _term_sizes(problem: Problem, lam: Floats, z: Floats) -> Floats:
+    """For each entry of ∇ₓL, the sum of the sizes of its terms."""
+    return (
+        np.abs(problem.gradient)
+        + problem.eq.absolute().T @ np.abs(lam)
+        + problem.ineq.absolute().T @ problem.by_row(z)
+    )
 
 
 def beyond_rounding(problem: Problem, iterate: Iterate, gradient: Floats) -> Floats:
@@ -120,10 +137,5 @@ def beyond_rounding(problem: Problem, iterate: Iterate, gradient: Floats) -> Flo
     x = np.abs(iterate.point.x)
     # A small entry of x is added to larger ones, and so is known no better than they are.
     x = np.maximum(x, min(largest(x), 1.0))
-    noise = (
-        abs(problem.hessian) @ x
-        + np.abs(problem.gradient)
-        + abs(problem.eq.transposed) @ np.abs(iterate.lam)
-        + abs(problem.ineq.transposed) @ problem.by_row(iterate.z)
-    )
-    return np.maximum(np.abs(gradient) - _ROUNDING * noise, 0.0)
+    noise = abs(problem.hessian) @ x + _term_sizes(problem, iterate.lam, iterate.z)
+    return np.maximum(np.abs(gradient) - ROUNDING * noise, 0.0)

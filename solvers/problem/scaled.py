@@ -11,12 +11,19 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from eciopf.solvers.arrays import Floats, Ints, Mask, Pattern, join, largest, sum_into
+from eciopf.solvers.constants import (
+    INFINITE_BOUND,
+    LEAST_OBJECTIVE_UNIT,
+    NARROWEST_BAND,
+    STEEPEST_EQUALITY,
+    STEEPEST_INEQUALITY,
+    TINY_BOUND,
+    TYPICAL_GRADIENT,
+)
 from eciopf.solvers.problem.interface import SmoothProblem
-
-INFINITE_BOUND = 1e19
-_STEEPEST_EQUALITY, _STEEPEST_INEQUALITY = 10.0, 100.0  # a row's largest slope, once scaled
 
 
 @dataclass(frozen=True)
@@ -74,6 +81,10 @@ class _RowBlock:
             self.pattern.collect(data[self._entries]), self._entry_scale, out=self.matrix.data
         )
 
+    def absolute(self) -> csr_array:
+        matrix = self.matrix
+        return csr_array((np.abs(matrix.data), matrix.indices, matrix.indptr), matrix.shape)
+
     def row_norms(self) -> Floats:
         norms = np.zeros(len(self.rows))
         np.maximum.at(norms, self.pattern.rows, np.abs(self.matrix.data))
@@ -104,7 +115,15 @@ class Problem:
         self.hessian_pattern = Pattern(hessian.row, hessian.col, (n, n))
         self.hessian = self.hessian_pattern.matrix()
         self.gradient = np.zeros(n)
-        self._objective_unit = 1.0
+        self.is_nonlinear = (
+            np.bincount(rows, np.bincount(hessian.row, minlength=n)[cols], m + n) > 0
+        )
+        # Sides with a variable that neither its curvature nor a second bound keeps from drifting.
+        is_loose = ~(is_equality | (has_lower & has_upper))[m:]
+        is_loose[hessian.row[hessian.row == hessian.col]] = False
+        is_open = (np.bincount(rows, is_loose[cols], m + n) > 0) & (has_lower != has_upper)
+        self.is_open_ended = is_open[self.side_source]
+        self._objective_unit = self._least_size = 1.0
         self.read_bounds()
 
     def read_bounds(self) -> bool:
@@ -125,6 +144,10 @@ class Problem:
         self.ineq.set_scale(ineq)
         self.side_scale = ineq[self.side_row]
         self.side_width = (self.upper - self.lower)[self.side_source] * self.side_scale
+        # The sides that may be complementarity constraints, with the squares of their scales.
+        is_sign = (np.abs(self._side_bound) <= TINY_BOUND) & ~self.is_variable_bound
+        is_sign &= self.is_nonlinear[self.side_source]
+        self.sign_weights = is_sign * np.minimum(self.side_scale, 1.0) ** 2
 
     def choose_scales(self, start: Point) -> None:
         """Scale by the unscaled derivatives at the start, and inequalities by their bounds.
@@ -132,17 +155,18 @@ class Problem:
         A squared flow limit has no gradient at zero flow, so there the bound gives the size.
         """
         slope = largest(self.gradient)
-        self._objective_unit = min(max(slope, 1e-4), 1.0) if slope > 0 else 1.0
-        objective = 1 / self.slope_size(start)
-        eq = 1 / np.maximum(self.eq.row_norms() / _STEEPEST_EQUALITY, 1.0)
+        units = np.clip([slope, slope / TYPICAL_GRADIENT], LEAST_OBJECTIVE_UNIT, 1.0).tolist()
+        self._objective_unit, self._least_size = units if slope > 0 else (1.0, 1.0)
+        objective = 1 / self.gradient_size(start)
+        eq = 1 / np.maximum(self.eq.row_norms() / STEEPEST_EQUALITY, 1.0)
         rows = self.ineq.rows
         lower, upper = self.lower[rows], self.upper[rows]
         one_sided = np.abs(np.where(np.isfinite(lower), lower, upper))
         unscaled = np.isfinite(upper - lower) | (one_sided == 0) | (rows >= self.m)
         # A tiny bound says little of a constraint's size if the start is far beyond it.
         missed = np.minimum(self.by_row(np.maximum(start.h, 0.0)), 1.0)
-        size = np.where(unscaled, 1.0, np.maximum(np.maximum(one_sided, missed), 1e-3))
-        ineq = 1 / np.maximum(size, self.ineq.row_norms() / _STEEPEST_INEQUALITY)
+        size = np.where(unscaled, 1.0, np.maximum(np.maximum(one_sided, missed), TINY_BOUND))
+        ineq = 1 / np.maximum(size, self.ineq.row_norms() / STEEPEST_INEQUALITY)
         self._set_scales(objective, eq, ineq)
 
     def rescale_objective(self, factor: float) -> None:
@@ -217,17 +241,17 @@ class Problem:
     def objective_size(self, point: Point) -> float:
         """1 + |f|, scaled: what a possible gain in the objective is compared with.
 
-        The 1 is less for an objective whose slopes are all below 1 at the start.
+        The 1 is less for an objective whose gradient is small at the start.
         """
-        return self.objective_scale * self._objective_unit + abs(point.f)
+        return self.objective_scale * self._least_size + abs(point.f)
 
-    def slope_size(self, point: Point) -> float:
+    def gradient_size(self, point: Point) -> float:
         """What ∇ₓL is compared with: the objective's largest slope here, or its size if less.
 
         A large price on something that is not used would otherwise drown the real costs.
         """
-        slope = max(largest(self.gradient), self.objective_scale * self._objective_unit)
-        return min(slope, self.objective_size(point))
+        unit = self.objective_scale * self._objective_unit
+        return min(max(largest(self.gradient), unit), unit + abs(point.f))
 
     def row_scales(self) -> Floats:
         scales = np.ones(self.m + self.n)
@@ -242,8 +266,9 @@ class Problem:
 
 def _layout(lower: Floats, upper: Floats) -> Mask:
     """Which rows are equalities, and which of the others have a lower and an upper bound."""
-    # A band this narrow leaves no interior to work in, and its middle is as good as any point.
-    is_equality = np.isfinite(lower) & (upper - lower <= 1e-8 * np.maximum(0.1, np.abs(lower)))
+    is_equality = np.isfinite(lower) & (
+        upper - lower <= NARROWEST_BAND * np.maximum(0.1, np.abs(lower))
+    )
     return np.array(
         [is_equality, np.isfinite(lower) & ~is_equality, np.isfinite(upper) & ~is_equality]
     )

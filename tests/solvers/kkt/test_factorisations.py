@@ -56,8 +56,8 @@ def test_much_fill_goes_to_pardiso_if_that_is_installed(monkeypatch, installed):
         pytest.importorskip("pymklpardiso")
     else:
         monkeypatch.setitem(sys.modules, "pymklpardiso", None)
-    monkeypatch.setattr(factorisations, "_SUPERNODAL_WORK", 0)
-    monkeypatch.setattr(factorisations, "_WORK_BY_ROW", 0)
+    monkeypatch.setattr(factorisations, "SUPERNODAL_WORK", 0)
+    monkeypatch.setattr(factorisations, "WORK_BY_ROW", 0)
     calls, factor = [], SupernodalLDL.factor
     monkeypatch.setattr(SupernodalLDL, "factor", lambda *args: calls.append(1) or factor(*args))
     solution = solve_opf("case118")

@@ -55,7 +55,38 @@ def squared_losses():
     return m
 
 
+def capacitors():
+    """Placement by a concave penalty. None is needed, so the optimum is the plain one."""
+    network = load_case("pglib_opf_case60_c")
+    network.bus.vmin[:] = 0.98
+    m = build_opf(network)
+    m.bank = pyo.Var(m.buses, initialize=0)
+    for b, bank in m.bank.items():
+        m.q_demand[b] -= bank * m.vm2[b]
+    m.objective.set_value(m.cost + 100 * sum(pyo.log(1 + abs(x) / 0.05) for x in m.bank.values()))
+    return m
+
+
+def tariffs():
+    """The ten largest consumers answer a tariff by their own optimality conditions."""
+    m = build_opf("pglib_opf_case162_ieee_dtc")
+    sites = sorted(m.load_buses, key=lambda b: (-m.pd[b].value, b))[:10]
+    m.tariff = pyo.Var(sites, bounds=(0, 80), initialize=20)
+    m.cut = pyo.Var(sites, bounds=lambda m, b: (0, 0.2 * m.pd[b].value))
+    m.low, m.high = (pyo.Var(sites, within=pyo.NonNegativeReals) for _ in range(2))
+    m.answers = pyo.ConstraintList()
+    for k, (b, cut) in enumerate(m.cut.items()):
+        m.answers.add(4 * k + 2 + 8 * cut / cut.ub - m.tariff[b] == m.low[b] - m.high[b])
+        m.answers.add(m.low[b] * cut == 0)
+        m.answers.add(m.high[b] * (cut.ub - cut) == 0)
+        m.p_demand[b] -= cut
+    m.objective.set_value(m.cost + 100 * sum(m.tariff[b] * m.cut[b] for b in sites))
+    return m
+
+
 CHANGED = {
+    "capacitors": (capacitors, 92693.67),
+    "tariffs": (tariffs, 104938.66),
     "squared losses": (squared_losses, 581701.0),
     "bus tie": (lambda: build_opf(DATA / "bus_tie.m"), 2833.979),
     "huge limits": (unlimited_slack, 576.8923),
@@ -180,6 +211,8 @@ CUTE = {
     "chebyqad": 5.386315e-3,
     "bratu1d": -8.51892727,
     "palmer1": 11754.6025,
+    "spiral": 0.0,
+    "genrose": 1.0,
 }
 
 

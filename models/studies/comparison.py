@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,12 +14,13 @@ from eciopf.cases.loading import CaseLike
 from eciopf.models.diagnosis.findings import opf_blocks
 from eciopf.models.diagnosis.starts import Point, Starts
 from eciopf.models.formulation.block import Customize
-from eciopf.models.results.from_model import read_solution
+from eciopf.models.results.from_model import read_solutions
 from eciopf.models.results.solution import Solution, json_ready
 from eciopf.models.results.summary import cell, text_table
-from eciopf.models.solver_choice import make_solver
+from eciopf.models.solver_choice import SolverLike, make_solver, solver_name
 from eciopf.models.solving import model_of, solve_model
 from eciopf.models.studies.local_optima import REACH, NamedPoint, named_point, optimum_near
+from eciopf.models.studies.optimality import Optimality, check_optimality
 from eciopf.solvers import Status
 
 _QUANTITIES = {"vm": "bus", "va": "bus", "pg": "gen", "qg": "gen", "lmp_p": "bus", "lmp_q": "bus"}
@@ -43,23 +44,35 @@ class Comparison:
 
     The difference in ``objective`` is relative; the others are in the tables' units, over all OPF
     blocks of the model. ``solutions`` holds the first block's, or that of one that failed.
-    ``restarts`` are made only where verified runs differ in their objective.
+    ``restarts`` are made only where verified runs differ in their objective. ``optimality``
+    has, for each verified run with multipliers, the check by Pyomo's own differentiation.
     """
 
     solutions: dict[str, Solution]
     differences: dict[str, dict[str, float]]
     tolerance: float
     restarts: tuple[Restart, ...] = ()
+    optimality: dict[str, Optimality] = field(default_factory=dict)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({"optimality": {}} | state)
+
+    @property
+    def _not_stationary(self) -> list[str]:
+        return [name for name, check in self.optimality.items() if not check.holds]
 
     @property
     def agree(self) -> bool:
-        """Every run is verified optimal, at the same objective.
+        """Every run is verified optimal, at the same objective, and passes the check.
 
         Voltages, dispatch and prices are not judged: an optimum need not be unique in them.
         """
-        return all(solution.optimal for solution in self.solutions.values()) and all(
-            difference["objective"] <= self.tolerance for difference in self.differences.values()
-        )
+        is_solved = all(solution.optimal for solution in self.solutions.values())
+        return is_solved and self._objectives_agree and not self._not_stationary
+
+    @property
+    def _objectives_agree(self) -> bool:
+        return all(found["objective"] <= self.tolerance for found in self.differences.values())
 
     @property
     def local_optima(self) -> bool:
@@ -76,6 +89,11 @@ class Comparison:
             return "not solved by any solver"
         if failed:
             return f"disagree: not solved by {', '.join(failed)}"
+        if self._objectives_agree:
+            return (
+                "disagree: by Pyomo's derivatives, the optimality conditions fail at the answer of "
+                + ", ".join(self._not_stationary)
+            )
         if self.local_optima:
             return "different local optima: each solver, restarted from the other's point, stays"
         return f"disagree: the objectives differ by more than {self.tolerance:g}"
@@ -88,6 +106,9 @@ class Comparison:
         """
         keys = ("status", "message", "objective", "iterations", "max_violation", "seconds")
         runs = {name: {key: getattr(s, key) for key in keys} for name, s in self.solutions.items()}
+        for name, run in runs.items():
+            check = self.optimality.get(name)
+            run["optimality"] = check and check._asdict()
         case = next(iter(self.solutions.values())).network.name
         found = {
             "agree": self.agree,
@@ -109,15 +130,21 @@ class Comparison:
                 s.iterations,
                 s.seconds.get("solve"),
                 f"{s.max_violation:.1e}",
+                f"{self.optimality[run].residual:.1e}" if run in self.optimality else None,
             )
             for run, s in self.solutions.items()
         ]
         header = ("run", "status", f"objective ({first.objective_unit})", "iterations", "seconds")
         lines = [f"{cell(first.network.name)}: {self.verdict}"]
-        lines += text_table((*header, "violation"), runs)
+        lines += text_table((*header, "violation", "optimality"), runs)
         lines += (
             f"  {run}: {cell(s.message)}" for run, s in self.solutions.items() if not s.optimal
         )
+        for run, check in self.optimality.items():
+            if not check.holds:
+                lines.append(f"  {run}: the optimality conditions fail most at {cell(check.worst)}")
+            if check.unchecked:
+                lines.append(f"  {run}: Pyomo has no derivatives for {check.unchecked} variables")
         for solver, start, objective, stays in self.restarts:
             ending = f"{'stays at' if stays else 'moves to'} {cell(objective)}"
             lines.append(
@@ -134,13 +161,14 @@ class Comparison:
         return "\n".join(lines)
 
 
-class _Run(NamedTuple):
+class _Answer(NamedTuple):
     """One solver's answer: a Solution for each OPF block, and the values that it left."""
 
     solver: str
     model: BlockData
     blocks: list[Solution]
     values: Point
+    optimality: Optimality | None
 
     def point(self) -> NamedPoint:
         return named_point(self.model, self.values)
@@ -148,7 +176,7 @@ class _Run(NamedTuple):
 
 def compare_solvers(
     case: CaseLike | BlockData,
-    solvers: Sequence[str] = ("pcipa", "ipopt"),
+    solvers: Sequence[SolverLike] = ("pcipa", "ipopt"),
     *,
     polar: bool = False,
     customize: Customize | None = None,
@@ -160,7 +188,7 @@ def compare_solvers(
     Args:
         case: A case, or a model with one or more OPF blocks. A model is left holding the first
             solver's solution.
-        solvers: The solvers, by the names that ``solve_opf`` takes. The first is the reference.
+        solvers: The solvers, as ``solve_opf`` takes them. The first is the reference.
         polar: Whether the last solver also solves the case in the polar formulation.
         customize: A function that changes each model before it is solved.
         tolerance: The largest relative difference in the objective that counts as agreement.
@@ -175,7 +203,7 @@ def compare_solvers(
             asked of a model that is already built, or if the model holds no OPF.
         SolverUnavailable: If IPOPT is asked for and is not installed.
     """
-    plugins = {name: make_solver(name) for name in solvers}
+    plugins = {solver_name(solver): make_solver(solver) for solver in solvers}
     if len(plugins) + polar < 2 or not plugins:
         raise CaseError("a comparison needs two different solvers, or one and the polar model")
     if not tolerance >= 0:
@@ -186,11 +214,11 @@ def compare_solvers(
     starts, runs = Starts(model), {}
     for name in reversed(plugins):
         starts.load(starts.given)
-        runs[name] = _run(model, name)
+        runs[name] = _run(model, plugins[name])
     runs = dict(reversed(runs.items()))
     if polar:
         other = model_of(case, customize, model_arguments | {"formulation": "polar"})
-        runs[f"{solvers[-1]}, polar"] = _run(other, solvers[-1])
+        runs[f"{solver_name(solvers[-1])}, polar"] = _run(other, solvers[-1])
     first, *others = runs
     solutions = {name: min(run.blocks, key=lambda s: s.optimal) for name, run in runs.items()}
     differences = {name: _differences(runs[first].blocks, runs[name].blocks) for name in others}
@@ -199,20 +227,22 @@ def compare_solvers(
         for name in others:
             if differences[name]["objective"] > tolerance:
                 restarts += _restarts(runs, first, name)
-    return Comparison(solutions, differences, tolerance, tuple(restarts))
+    checks = {name: run.optimality for name, run in runs.items() if run.optimality}
+    return Comparison(solutions, differences, tolerance, tuple(restarts), checks)
 
 
-def _run(model: BlockData, solver: str) -> _Run:
+def _run(model: BlockData, solver: SolverLike) -> _Answer:
     if not (blocks := opf_blocks(model)):
         raise CaseError(f"'{model.name}' holds no OPF from build_opf or declare_opf")
     verdict = solve_model(model, solver, remedies=False)
     if verdict.status is Status.INTERRUPTED:
         raise KeyboardInterrupt
-    solutions = [verdict.attach(read_solution(block)) for block in blocks]
-    return _Run(solver, model, solutions, Starts(model).given)
+    solutions = [verdict.attach(solution) for solution in read_solutions(model, blocks)]
+    check = check_optimality(model) if all(solution.optimal for solution in solutions) else None
+    return _Answer(solver_name(solver), model, solutions, Starts(model).given, check)
 
 
-def _restarts(runs: dict[str, _Run], one: str, other: str) -> Iterator[Restart]:
+def _restarts(runs: dict[str, _Answer], one: str, other: str) -> Iterator[Restart]:
     """Each of the two solvers from the other's point, in the model that the point belongs to."""
     points = {name: runs[name].point() for name in (one, other)}
     objectives = {name: runs[name].blocks[0].objective for name in (one, other)}

@@ -113,7 +113,7 @@ def test_a_false_optimum_does_not_pass_for_a_local_one(monkeypatch):
 
     def stopping_short(model, solver, **arguments):
         bounds = model.pg[1].bounds
-        if solver == "pcipa":
+        if solver.name == "pcipa":
             model.pg[1].setub(0.5)
         verdict = solve_model(model, solver, **arguments)
         model.pg[1].bounds = bounds
@@ -123,3 +123,11 @@ def test_a_false_optimum_does_not_pass_for_a_local_one(monkeypatch):
     comparison = compare_solvers("case9")
     assert comparison.verdict.startswith("disagree: the objectives differ")
     assert [restart.stays for restart in comparison.restarts] == [True, False]
+
+
+@pytest.mark.parametrize("flags", [["--dc"], ["--formulation", "dc"]])
+def test_the_dc_dispatch_is_shown_on_the_ac_network(flags):
+    pytest.importorskip("cyipopt")
+    outcome = eciopf("compare", "case30", *flags, "--json", "-")
+    assert outcome.code == 0 and "The DC dispatch on the AC network" in outcome.err
+    assert outcome.json["cases"][0]["dc"]["dc"]["objective"] == pytest.approx(565.206, abs=1e-3)

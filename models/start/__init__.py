@@ -1,4 +1,4 @@
 """Start points for an OPF.
 
-It may import the engine of ``power_flow`` and ``formulation``, but no presentation code.
+It may import the engine of ``power_flow``, ``results`` and ``formulation``.
 """

@@ -5,18 +5,21 @@ from __future__ import annotations
 import numpy as np
 from pyomo.core import value
 
-from eciopf.cases.network import Floats
+from eciopf.cases import CaseError
+from eciopf.cases.network import Floats, Network
 from eciopf.cases.network.admittance import tap_ratios
 from eciopf.cases.network.limits import voltage_limits
 from eciopf.cases.network.switches import balancing_currents
 from eciopf.cases.network.topology import Mask
 from eciopf.models.formulation.block import OpfBlock
 from eciopf.models.formulation.components import assign
-from eciopf.models.formulation.forms import formulation_of
+from eciopf.models.formulation.forms import formulation_named, formulation_of
 from eciopf.models.formulation.spec import Spec, check_choice, spec_of
+from eciopf.models.results.solution import Solution
 from eciopf.models.results.state import read_point
 from eciopf.models.start.fitted_voltages import fitted_voltages
 from eciopf.models.verification import OperatingPoint, power_mismatch
+from eciopf.solvers.plugins.warm_start import mark_start
 from eciopf.solvers.pyomo_internals import members_of, numbers_of
 
 STARTS = ("fitted", "flat", "file", "power_flow")
@@ -24,7 +27,7 @@ STARTS = ("fitted", "flat", "file", "power_flow")
 _REACH = 10
 
 
-def set_start(block: OpfBlock, kind: str = "fitted") -> None:
+def set_start(block: OpfBlock, kind: str | Solution = "fitted") -> None:
     """Give the free variables of one OPF block a start.
 
     Args:
@@ -32,13 +35,63 @@ def set_start(block: OpfBlock, kind: str = "fitted") -> None:
         kind: "fitted" is a dispatch that meets the load, with voltages that follow it, the taps
             and the shifts. "flat" is the middle of every variable's limits, at the reference
             angle. "file" is the voltages and the dispatch in the case, and "power_flow" is the
-            case's power flow.
+            case's power flow. A ``Solution`` of a case with the same buses and units gives its
+            point and settings, and PCIPA then starts warm from them.
 
     Raises:
-        CaseError: The kind is unknown, the block holds no OPF, or the power flow fails.
+        CaseError: The kind is unknown, the block holds no OPF, the power flow fails, or the
+            solution is of another network.
     """
-    check_choice("start", kind, STARTS)
     spec = spec_of(block)
+    if isinstance(kind, Solution):
+        point, network = _solved_point(block, spec, kind), kind.network
+        shed = {
+            c["number"]: c["value"] / c["upper"]
+            for c in kind.controls
+            if c["control"] == "shed" and c["upper"]
+        }
+    else:
+        check_choice("start", kind, STARTS)
+        point, network, shed = _computed_point(block, spec, kind), spec.network, {}
+    formulation_of(spec).load_point(block, point)
+    _start_devices(block, spec, network)
+    assign(block.shed, [shed.get(bus, 0.0) for bus in block.shed])
+    if spec.topo.switches and "switch_real" in formulation_of(spec).network_variables:
+        _start_switches(block, spec, balanced=kind != "flat")
+    # A solution without voltages, as of the DC model, is too far from an AC optimum.
+    mark_start(
+        block,
+        isinstance(kind, Solution)
+        and (
+            formulation_named(kind.formulation).has_voltages
+            or not formulation_of(spec).has_voltages
+        ),
+    )
+
+
+def _solved_point(block: OpfBlock, spec: Spec, solution: Solution) -> OperatingPoint:
+    """The solution's point, filled in from the fitted one where it lacks a value."""
+    own, other, base = spec.network, solution.network, spec.network.base_mva
+    if not (
+        np.array_equal(own.bus.id, other.bus.id)
+        and np.array_equal(own.gen.bus, other.gen.bus)
+        and (len(own.branch), len(own.dcline)) == (len(other.branch), len(other.dcline))
+    ):
+        raise CaseError(
+            f"the solution of '{other.name}' cannot start '{own.name}': "
+            "their buses, generators, branches or DC lines differ"
+        )
+    bus, gen, line = solution.bus, solution.gen, solution.dcline
+    powers = (
+        column / base for column in (gen["pg"], gen["qg"], line["pf"], line["qf"], line["qt"])
+    )
+    given = bus["vm"], np.radians(bus["va"]), *powers
+    pairs = zip(given, _computed_point(block, spec, "fitted"), strict=False)
+    vm, va, pg, qg, pf, qf, qt = (np.where(np.isfinite(new), new, old) for new, old in pairs)
+    return OperatingPoint(vm, va, pg, qg, pf, qf, qt)
+
+
+def _computed_point(block: OpfBlock, spec: Spec, kind: str) -> OperatingPoint:
     network, topo = spec.network, spec.topo
     bus, gen, base = network.bus, network.gen, network.base_mva
     demand = np.zeros(len(bus))
@@ -64,15 +117,11 @@ def set_start(block: OpfBlock, kind: str = "fitted") -> None:
         vm, va, pg, qg = base_case(spec)
 
     idle = np.zeros(len(network.dcline))
-    point = OperatingPoint(vm, va, pg / base, qg / base, idle, idle, idle)
-    formulation_of(spec).load_point(block, point)
-    _start_devices(block, spec)
-    if topo.switches and "switch_real" in formulation_of(spec).network_variables:
-        _start_switches(block, spec, balanced=kind != "flat")
+    return OperatingPoint(vm, va, pg / base, qg / base, idle, idle, idle)
 
 
-def _start_devices(block: OpfBlock, spec: Spec) -> None:
-    network = spec.network
+def _start_devices(block: OpfBlock, spec: Spec, network: Network) -> None:
+    """At the settings that the network has."""
     shunts = dict(zip(network.bus.id.tolist(), network.bus.bs / network.base_mva, strict=True))
     assign(block.shift, np.radians(network.branch.shift[[k - 1 for k in block.shift]]))
     if not formulation_of(spec).is_relaxation:  # there they follow from the voltages
@@ -82,8 +131,7 @@ def _start_devices(block: OpfBlock, spec: Spec) -> None:
         # The file's reactance may be 0, or across 0 from the range, where there is no admittance.
         given = network.branch.x[[k - 1 for k in block.reactance]]
         assign(block.reactance, np.clip(given, *np.transpose([*spec.controls.reactances.values()])))
-    assign(block.shed, np.zeros(len(block.shed)))
-    if network.gencost is not None:
+    if spec.network.gencost is not None:
         assign(block.piecewise_cost, np.zeros(len(block.piecewise_cost)))
         for (name, index, _), segment in block.cost_segment.items():
             height = block.piecewise_cost[name, index]

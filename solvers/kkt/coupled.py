@@ -52,14 +52,15 @@ def _relaxations(problem: Problem, iterate: Iterate) -> tuple[Floats, Floats]:
     an equality that hardly changes within the variables' bounds, and a side whose bound is 0.
     """
     x, mu = iterate.point.x, min(iterate.mean_gap, MOST_RELAXED_MU)
-    distance = np.minimum(x - problem.lower[problem.m :], problem.upper[problem.m :] - x)
-    change = problem.eq.absolute() @ np.minimum(distance, np.maximum(np.abs(x), 1.0))
+    if (is_cornered := problem.may_be_cornered).any():
+        distance = np.minimum(x - problem.lower[problem.m :], problem.upper[problem.m :] - x)
+        change = problem.eq.absolute() @ np.minimum(distance, np.maximum(np.abs(x), 1.0))
+        is_cornered = is_cornered & (change < math.sqrt(mu))
 
     def rho(weights: Floats, multipliers: Floats) -> Floats:
         excess = np.maximum(np.abs(multipliers) / MOST_RELAXED_MULTIPLIER, 1.0)
         return RELAXATION * mu * weights / excess**2
 
-    is_cornered = problem.is_nonlinear[problem.eq.rows] & (change < math.sqrt(mu))
     return rho(is_cornered * problem.eq.scale**2, iterate.lam), rho(problem.sign_weights, iterate.z)
 
 

@@ -115,16 +115,27 @@ class Problem:
         self.hessian_pattern = Pattern(hessian.row, hessian.col, (n, n))
         self.hessian = self.hessian_pattern.matrix()
         self.gradient = np.zeros(n)
-        self.is_nonlinear = (
-            np.bincount(rows, np.bincount(hessian.row, minlength=n)[cols], m + n) > 0
-        )
+        self._mark_rows(rows, cols, is_equality, has_lower, has_upper)
+        self._objective_unit = self._least_size = 1.0
+        self.read_bounds()
+
+    def _mark_rows(
+        self, rows: Ints, cols: Ints, is_equality: Mask, has_lower: Mask, has_upper: Mask
+    ) -> None:
+        """Find, from the sparsity alone, the rows that need more care than a network's do."""
+        m, n, hessian = self.m, self.n, self._hessian
+
+        def count(is_chosen: Mask) -> Floats:
+            return sum_into(rows, is_chosen[cols], m + n)
+
+        self._is_nonlinear = count(np.diff(self.hessian_pattern.indptr) > 0) > 0
+        # Equalities that may be complementarity constraints: half their variables have bounds.
+        is_bounded = 2 * count((has_lower | has_upper)[m:]) >= np.bincount(rows, minlength=m + n)
+        self.may_be_cornered = (self._is_nonlinear & is_bounded)[self.eq.rows]
         # Sides with a variable that neither its curvature nor a second bound keeps from drifting.
         is_loose = ~(is_equality | (has_lower & has_upper))[m:]
         is_loose[hessian.row[hessian.row == hessian.col]] = False
-        is_open = (np.bincount(rows, is_loose[cols], m + n) > 0) & (has_lower != has_upper)
-        self.is_open_ended = is_open[self.side_source]
-        self._objective_unit = self._least_size = 1.0
-        self.read_bounds()
+        self.is_open_ended = ((count(is_loose) > 0) & (has_lower != has_upper))[self.side_source]
 
     def read_bounds(self) -> bool:
         """Take the NLP's present bounds, unscaled. False if they call for another layout."""
@@ -146,7 +157,7 @@ class Problem:
         self.side_width = (self.upper - self.lower)[self.side_source] * self.side_scale
         # The sides that may be complementarity constraints, with the squares of their scales.
         is_sign = (np.abs(self._side_bound) <= TINY_BOUND) & ~self.is_variable_bound
-        is_sign &= self.is_nonlinear[self.side_source]
+        is_sign &= self._is_nonlinear[self.side_source]
         self.sign_weights = is_sign * np.minimum(self.side_scale, 1.0) ** 2
 
     def choose_scales(self, start: Point) -> None:

@@ -7,12 +7,13 @@ alone. The units are powers of 2, so restating rounds nothing.
 
 from __future__ import annotations
 
+import contextlib
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from eciopf.solvers.arrays import Floats, join, sum_into
+from eciopf.solvers.arrays import Floats, Mask, join, sum_into
 from eciopf.solvers.constants import FLAT_FUNCTION, ORDINARY_REACH, TYPICAL_GRADIENT, TYPICAL_REACH
 from eciopf.solvers.problem.interface import NLP
 from eciopf.solvers.problem.scaled import bounds_of, values_at
@@ -34,76 +35,91 @@ class Units(NamedTuple):
 
 
 def natural_units(nlp: NLP, start: Floats) -> Units:
-    lower, upper = (bound[nlp.n_constraints() :] for bound in bounds_of(nlp))
+    m, (lower, upper) = nlp.n_constraints(), bounds_of(nlp)
+    levels = np.append(np.maximum(_defined(lower[:m]), _defined(upper[:m])), 0.0)
+    lower, upper = lower[m:], upper[m:]
     x = np.clip(start, lower, upper)
-    slopes, sizes = _linearised(nlp, x)
+    try:
+        objective, values = values_at(nlp, x)
+        slopes = _Slopes(nlp)
+    except ArithmeticError:
+        return Units(np.ones(len(x)), np.ones(m + 1))
+    sizes = levels + _defined(np.append(values[:m], objective)) + slopes.by_function(np.abs(x))
     variables = _variable_units(nlp, x, slopes, sizes, np.maximum(np.abs(lower), np.abs(upper)))
-    sizes = np.maximum(sizes, slopes @ variables)
-    if (sizes < FLAT_FUNCTION).any():
+    sizes = np.maximum(sizes, slopes.by_function(variables))
+    is_flat = (sizes < FLAT_FUNCTION) & slopes.has_variables()
+    if is_flat.any():
         # A function may be flat at the start alone, as a product is at 0.
         step = np.random.default_rng(0).uniform(0.05, 0.2, len(x))
         step *= np.minimum(variables, upper - lower)
-        nearby = np.where(x + step < upper, x + step, x - step)
-        sizes = np.maximum(sizes, _linearised(nlp, nearby)[0] @ variables)
-    functions = np.where((sizes > 0) & (sizes < FLAT_FUNCTION), sizes, 1.0)
-    functions[:-1][np.bincount(slopes.row, minlength=len(sizes))[:-1] == 0] = 1.0
+        nlp.set_primals(np.where(x + step < upper, x + step, x - step))
+        with contextlib.suppress(ArithmeticError):
+            slopes.update()
+        sizes = np.maximum(sizes, slopes.by_function(variables))
+    functions = np.where(is_flat & (sizes > 0) & (sizes < FLAT_FUNCTION), sizes, 1.0)
     if functions[-1] < 1:
         functions[-1] /= TYPICAL_GRADIENT
     return Units(*(np.exp2(np.round(np.log2(units))) for units in (variables, functions)))
 
 
-def _linearised(nlp: NLP, x: Floats) -> tuple[sparse.coo_array, Floats]:
-    """The functions' absolute slopes, and the sizes of their terms; 0 where they are undefined."""
-    m = nlp.n_constraints()
-    objective, values = values_at(nlp, x)
-    try:
-        jacobian, gradient = nlp.evaluate_jacobian(), nlp.evaluate_grad_objective()
-    except ArithmeticError:
-        return sparse.coo_array((m + 1, len(x))), np.zeros(m + 1)
-    priced = np.flatnonzero(gradient)
-    places = join([jacobian.row, np.full(len(priced), m)]), join([jacobian.col, priced])
-    data = _defined(np.concatenate([jacobian.data, gradient[priced]]))
-    slopes = sparse.coo_array((data, places), (m + 1, len(x)))
-    lower, upper = (_defined(bound[:m]) for bound in bounds_of(nlp))
-    levels = np.append(_defined(values[:m]) + np.maximum(lower, upper), _defined(objective))
-    return slopes, levels + slopes @ np.abs(x)
+class _Slopes:
+    """The absolute derivatives of the constraints and the objective; 0 where they are undefined."""
+
+    def __init__(self, nlp: NLP) -> None:
+        self._nlp, self.jacobian = nlp, nlp.evaluate_jacobian()
+        self.update()
+
+    def update(self) -> None:
+        self.gradient = _defined(self._nlp.evaluate_grad_objective())
+        self.jacobian.data = _defined(self._nlp.evaluate_jacobian(out=self.jacobian).data)
+
+    def has_variables(self) -> Mask:
+        return np.append(np.bincount(self.jacobian.row, minlength=self.jacobian.shape[0]) > 0, True)
+
+    def by_function(self, weights: Floats) -> Floats:
+        return np.append(self.jacobian @ weights, self.gradient @ weights)
+
+    def by_variable(self, weights: Floats) -> Floats:
+        jacobian = self.jacobian
+        terms = jacobian.data * weights[jacobian.row]
+        return sum_into(jacobian.col, terms, len(self.gradient)) + weights[-1] * self.gradient
+
+    def mean_reach(self, sizes: Floats) -> Floats:
+        """For each variable, the geometric mean over its functions; NaN if none tells."""
+        jacobian, n = self.jacobian, len(self.gradient)
+        reach = np.concatenate([sizes[jacobian.row] / jacobian.data, sizes[-1] / self.gradient])
+        is_known = (reach > 0) & (reach < np.inf)
+        columns = join([jacobian.col, np.arange(n)])[is_known]
+        counts = np.bincount(columns, minlength=n)
+        return np.exp(sum_into(columns, np.log(reach[is_known]), n) / counts)
 
 
-def _defined(values: Floats | float) -> Floats:
+def _defined(values: Floats) -> Floats:
     return np.where(np.isfinite(values), np.abs(values), 0.0)
 
 
-def _variable_units(
-    nlp: NLP, x: Floats, slopes: sparse.coo_array, sizes: Floats, box: Floats
-) -> Floats:
+def _variable_units(nlp: NLP, x: Floats, slopes: _Slopes, sizes: Floats, box: Floats) -> Floats:
     """From each variable's reach: the move that changes a function by that function's size.
 
     A reach does not depend on the function's unit, but an unlucky start can make it extreme. So
-    the variable's slopes have to be unusual too.
+    the variable's derivatives have to be unusual too. ``box`` is the size of its larger bound.
     """
-    n, columns = len(x), slopes.col
-    weights = 1 / np.where(sizes > 0, sizes, np.maximum(slopes @ np.ones(n), 1.0))
-    shortest = 1 / (slopes.T @ weights)
-    if (np.minimum(shortest, box) > ORDINARY_REACH).any():
-        shortest = np.minimum(shortest, bent := _reach_by_curvature(nlp, x, weights))
-    else:
-        bent = np.full(n, np.inf)
-    units = np.ones(n)
-    in_constraints = slopes.T @ np.append(np.ones(len(sizes) - 1), 0.0)
-    is_large = np.minimum(shortest, box) > ORDINARY_REACH * np.maximum(
-        1.0, ORDINARY_REACH * in_constraints
-    )
-    large = np.minimum(np.maximum(shortest / TYPICAL_REACH, np.abs(x)), box)
-    units = np.where(is_large & np.isfinite(large), large, units)
+    units, curved = np.ones(len(x)), np.full(len(x), np.inf)
+    weights = 1 / np.where(sizes > 0, sizes, np.maximum(slopes.by_function(units), 1.0))
+    shortest = 1 / slopes.by_variable(weights)
+    in_constraints = slopes.by_variable(np.append(np.ones(len(sizes) - 1), 0.0))
+    ordinary = ORDINARY_REACH * np.maximum(1.0, ORDINARY_REACH * in_constraints)
+    if (np.minimum(shortest, box) > ordinary).any():
+        curved = _reach_by_curvature(nlp, x, weights)
+        shortest = np.minimum(shortest, curved)
+        large = np.minimum(np.maximum(shortest / TYPICAL_REACH, np.abs(x)), box)
+        units = np.where((np.minimum(shortest, box) > ordinary) & (large < np.inf), large, units)
 
-    steepness = np.maximum(slopes.T @ np.ones(len(sizes)), 1 / bent)
-    if ((steepness > ORDINARY_REACH) & (np.minimum(shortest, box) < 1 / ORDINARY_REACH)).any():
-        known = (slopes.data > 0) & (sizes[slopes.row] > 0)
-        logarithms = np.log(sizes[slopes.row[known]] / slopes.data[known])
-        counts = np.bincount(columns[known], minlength=n)
-        typical = np.fmin(np.exp(sum_into(columns[known], logarithms, n) / counts), bent)
-        small = np.maximum(np.minimum(typical / TYPICAL_REACH, box), 1 / steepness)
-        units = np.where(np.maximum(typical, 1 / steepness) < 1 / ORDINARY_REACH, small, units)
+    unit_slope = np.minimum(1 / (in_constraints + slopes.gradient), curved)
+    if (np.maximum(shortest, unit_slope) < 1 / ORDINARY_REACH).any():
+        typical = np.fmin(slopes.mean_reach(sizes), curved)
+        small = np.maximum(np.minimum(typical / TYPICAL_REACH, box), unit_slope)
+        units = np.where(np.maximum(typical, unit_slope) < 1 / ORDINARY_REACH, small, units)
     return units
 
 

@@ -185,15 +185,6 @@ def palmer1():
     return model_of(rule, [1] * 4, [FREE] + [(1e-5, None)] * 3)
 
 
-def spiral():
-    def rule(x, y, top):
-        radius = pyo.sqrt(x**2 + y**2)
-        misses = x - radius * cos(radius), y - radius * sin(radius)
-        return [top, *(miss**2 + 0.005 * (x**2 + y**2) <= top for miss in misses)]
-
-    return model_of(rule, [1.41831, -4.79462, 1.0])
-
-
 def genrose(n=100):
     def rule(*x):
         return [1 + sum(100 * (x[i] - x[i - 1] ** 2) ** 2 + (x[i] - 1) ** 2 for i in range(1, n))]

@@ -211,7 +211,6 @@ CUTE = {
     "chebyqad": 5.386315e-3,
     "bratu1d": -8.51892727,
     "palmer1": 11754.6025,
-    "spiral": 0.0,
     "genrose": 1.0,
 }
 

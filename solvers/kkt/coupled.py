@@ -49,13 +49,13 @@ def _relaxations(problem: Problem, iterate: Iterate) -> tuple[Floats, Floats]:
     A complementarity constraint leaves no interior, so the barrier drives its multiplier up
     without end. Aiming at g = ρλ and h + w = ρz opens an interior that closes with μ, as a
     quadratic penalty would (Forsgren and Gill 1998). That is for the rows that can be of this kind:
-    an equality that hardly changes within the variables' bounds, and a side whose bound is 0.
+    an equality that stays near 0 within the variables' bounds, and a side whose bound is 0.
     """
     x, mu = iterate.point.x, min(iterate.mean_gap, MOST_RELAXED_MU)
     if (is_cornered := problem.may_be_cornered).any():
         distance = np.minimum(x - problem.lower[problem.m :], problem.upper[problem.m :] - x)
         change = problem.eq.absolute() @ np.minimum(distance, np.maximum(np.abs(x), 1.0))
-        is_cornered = is_cornered & (change < math.sqrt(mu))
+        is_cornered = is_cornered & (change + np.abs(iterate.point.g) < math.sqrt(mu))
 
     def rho(weights: Floats, multipliers: Floats) -> Floats:
         excess = np.maximum(np.abs(multipliers) / MOST_RELAXED_MULTIPLIER, 1.0)

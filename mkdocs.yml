@@ -31,6 +31,7 @@ nav:
       - power-flow.md
       - matrices.md
       - security.md
+      - outage-lists.md
       - schedule.md
       - commitment.md
       - batch.md

@@ -14,7 +14,6 @@ _MOVED = {
     "eciopf.models.controls": "eciopf.models.formulation.controls",
     "eciopf.models.partition": "eciopf.models.formulation.partition",
     "eciopf.models.power_flow_result": "eciopf.models.power_flow.result",
-    "eciopf.models.formulation.polar_voltages": "eciopf.models.formulation.forms.polar_voltages",
     "eciopf.models.results.verification": "eciopf.models.verification",
     "eciopf.models.solution": "eciopf.models.results.solution",
     "eciopf.models.spec": "eciopf.models.formulation.spec",

@@ -19,7 +19,7 @@ NUMBER = re.compile(r"-?\d+(?:\.\d+)?")
 WRAPPED = re.compile(r"\n {13}(?=\S)")
 # These belong to one run: its iterations, its time, and errors near the machine's precision.
 INCIDENTAL = re.compile(
-    r"\d+ iterations|[\d.]+ s\b|\d+ +[\d.]+(?= +\S+e[-+]\d+$)|-?[\d.]+e[-+]\d+|\b0(?= p\.u\.)"
+    r"\d+ iterations|[\d.]+ s\b|\d+ +[\d.]+(?=(?: +\S+e[-+]\d+)+$)|-?[\d.]+e[-+]\d+|\b0(?= p\.u\.)"
 )
 
 

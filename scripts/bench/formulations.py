@@ -34,7 +34,7 @@ from eciopf.scripts.markdown import figure, table
 _DC_TOLERANCE, _GAP_TOLERANCE = 1e-4, 0.02
 _TIMED = {
     "bound": "14_ieee 118_ieee 300_ieee 500_goc 1354_pegase 2000_goc 2869_pegase 4619_goc 6470_rte",
-    "dc": "1354_pegase 1888_rte 2000_goc 2869_pegase",
+    "dc": "1354_pegase 2000_goc 2736sp_k 2869_pegase",
 }
 
 
@@ -149,7 +149,7 @@ def _dc_contestants(network: Network) -> dict[str, Callable[[], float]]:
     def with_pandapower() -> float:
         try:
             pandapower.rundcopp(net)
-        except pandapower.OPFNotConverged:
+        except (pandapower.OPFNotConverged, UserWarning):  # it raises the latter for bad data
             return math.nan
         return float(net.res_cost)
 

@@ -53,6 +53,7 @@ LEAST_SIGMA = 0.9  # Mehrotra's (1992) least fraction to the boundary
 WARY_BLOCKING_SHARE = 0.1  # of the mean w·z, kept by the pair that ends an unreliable step
 LONGEST_STEP = 1e6  # relative to x; a longer one shows that there is no curvature at all
 DAMPING_DECAY, LEAST_DAMPING = 4.0, 1e-10  # Levenberg and Marquardt's δ falls, and then is 0
+SETTLING_DAMPING = (1e-6, 1e-2)  # iterates that wander with less than the first get the second
 SHORT_STEP = 0.3  # a step that the filter cuts to this share calls for damping
 CHORD_KEPT, POLISH_KEPT = 0.3, 1e-2  # the share of w and z that these unchecked steps must keep
 MOST_POLISHES = 6  # old factors gain little after that
@@ -83,6 +84,7 @@ ESCAPE_LENGTH = 0.03  # relative to x, from 1; Newton's steps do the rest
 
 PROGRESS, GAP_PROGRESS = 0.9, 0.7  # an error or the gap has to fall to this share of its best
 DRIFT, STALL, GIVE_UP = 5, 12, 40  # iterations without progress until damping, holding μ, an end
+LEVEL = 1e-2  # of the tolerance; a step that changes the objective by less gains nothing
 JAM_STEPS, JAM_LENGTH = 8, 0.02  # so many steps that add up to less than this mark infeasibility
 HUGE_MULTIPLIER = 1e9  # and so does a multiplier of this size
 RUNAWAY = 1e12  # a variable beyond this has no bound,

@@ -22,6 +22,7 @@ from eciopf.solvers.constants import (
     PRIMAL_SHARE,
     SADDLE_PERIOD,
     SCALE_DRIFT,
+    SETTLING_DAMPING,
     SHORT_STEP,
     WARY_BLOCKING_SHARE,
     WITHIN_REACH,
@@ -120,6 +121,8 @@ class Descent:
             if not 1 / SCALE_DRIFT < (size := problem.gradient_size(iterate.point)) < SCALE_DRIFT:
                 self.iterate = iterate = self._rescaled(iterate, 1 / size)
                 gradient = gradient / size
+            if watchdog.wanders and self._damping < SETTLING_DAMPING[0]:
+                self._damping = SETTLING_DAMPING[1]
             if (advance := self._advance(iterate, gradient, watchdog.idle)) is None:
                 return Ending.STUCK
             iterate, step = advance[0], advance[1]._replace(phase=phase or advance[1].phase)

@@ -14,6 +14,7 @@ from eciopf.solvers.constants import (
     HUGE_MULTIPLIER,
     JAM_LENGTH,
     JAM_STEPS,
+    LEVEL,
     PROGRESS,
     RUNAWAY,
     RUNAWAY_FACTOR,
@@ -33,7 +34,7 @@ class Watchdog:
         self._steps: deque[float] = deque([1.0], maxlen=JAM_STEPS)
         self._objectives: deque[float] = deque(maxlen=GIVE_UP)
         self.idle = 0
-        self.jammed = self.ran_away = self.hopeless = False
+        self.jammed = self.ran_away = self.hopeless = self.wanders = False
         self.forget()
 
     def forget(self) -> None:
@@ -64,6 +65,12 @@ class Watchdog:
         descending = objectives[0] - objectives[-1] > 10 * self._tol * size
         self.hopeless = self.idle >= GIVE_UP and not (descending and errors.primal < 1e-1)
         plunging = len(objectives) > 1 and objectives[-2] - objectives[-1] > 1e-3 * size
+        # Only the dual error is left, and steps along equally good points keep renewing it.
+        is_level = (
+            len(objectives) > 1 and abs(objectives[-2] - objectives[-1]) < LEVEL * self._tol * size
+        )
+        is_settled = max(errors.primal, errors.complementarity) <= self._tol
+        self.wanders = is_level and is_settled and self.idle > 0
         is_lowest = objectives[-1] == min(objectives)
         self.ran_away = plunging and is_lowest and largest(point.x) > self._far
 

@@ -4,7 +4,17 @@ from __future__ import annotations
 
 import numpy as np
 from numpy.random import Generator
-from pyomo.core import Constraint, NonNegativeReals, Var, exp, maximize, quicksum, sqrt, value
+from pyomo.core import (
+    Constraint,
+    NonNegativeReals,
+    Suffix,
+    Var,
+    exp,
+    maximize,
+    quicksum,
+    sqrt,
+    value,
+)
 from pyomo.core.expr.numeric_expr import NumericValue
 
 from eciopf.cases import Network
@@ -166,7 +176,8 @@ def other_units(network: Network, rng: Generator) -> OpfModel:
         added.setub(model.pd[b].value / unit if rng.random() < 0.5 else None)
         outputs[b] = unit * added
         model.p_demand[b] -= outputs[b]
-    limit, money = 10.0 ** rng.uniform(-8, 8, 2)
+    # A smaller objective would be too small for the verdict on a study to see a difference.
+    limit, money = 10.0 ** rng.uniform([-8, -2], 8)
     most = 0.5 * sum(model.pd[b].value for b in sites)
     model.joint = Constraint(expr=limit * quicksum(outputs.values()) <= limit * most)
     fuel = quicksum(rng.uniform(0.3, 1.5) * price * output for output in outputs.values())
@@ -183,4 +194,16 @@ def unpriced_variables(network: Network, rng: Generator) -> OpfModel:
     watched = some(model.branches, 10, rng)
     model.forth, model.back = (Var(watched, within=NonNegativeReals) for _ in range(2))
     model.split = Constraint(watched, rule=lambda m, k: m.forth[k] - m.back[k] == m.p_from[k])
+    return model
+
+
+def predicted_start(network: Network, rng: Generator) -> OpfModel:
+    """An optimum and its multipliers, with as much noise as a good or a poor predictor leaves."""
+    model, noise = solved_opf(network), rng.choice([1e-3, 1e-2, 0.1])
+    for variable in model.component_data_objects(Var):
+        if variable.value is not None and not variable.fixed:
+            variable.value *= 1 + rng.normal(0, noise)
+    model.dual.direction = Suffix.IMPORT_EXPORT
+    for constraint in model.dual:
+        model.dual[constraint] *= 1 + rng.normal(0, noise)
     return model

@@ -39,6 +39,7 @@ FAMILIES: dict[str, tuple[Family, float]] = {
         (conditioning.hosting_capacity, 1.0),
         (conditioning.other_units, 0.1),
         (conditioning.unpriced_variables, 0.1),
+        (conditioning.predicted_start, 0.1),
         (nonconvex.relaxed_binaries, 1.0),
         (nonconvex.sparse_placement, 0.2),
         (nonconvex.scale_economies, 0.2),

@@ -76,9 +76,11 @@ def run_trial(study: Study, time_limit: float) -> Trial:
     """Each solver gets one try from the same start, with no diagnosis and no restart."""
     model = study.build()
     options = {"max_iter": _MOST_ITERATIONS, "time_limit": time_limit}
-    ipopt = _answer(model.clone(), "ipopt", options | {"bound_relax_factor": 0})
+    rival = model.clone()
+    ipopt = _answer(rival, "ipopt", options | {"bound_relax_factor": 0})
     pcipa = _answer(model, "pcipa", options)
-    return Trial(study, study.grid, pcipa, ipopt, _best_nearby(model) if pcipa.solved else None)
+    nearby = _best_nearby(model, rival if ipopt.solved else model) if pcipa.solved else None
+    return Trial(study, study.grid, pcipa, ipopt, nearby)
 
 
 def _answer(model: BlockData, solver: str, options: dict[str, float]) -> Answer:
@@ -115,8 +117,14 @@ def largest_violation(model: BlockData) -> float:
     return worst
 
 
-def _best_nearby(model: BlockData) -> float | None:
+def _point(model: BlockData) -> dict[str, float]:
     variables = model.component_data_objects(Var)
-    point = {v.name: v.value for v in variables if v.value is not None and not v.fixed}
-    found = [optimum_near(model, point, point, solver) for solver in ("pcipa", "ipopt")]
+    return {v.name: v.value for v in variables if v.value is not None and not v.fixed}
+
+
+def _best_nearby(model: BlockData, rival: BlockData) -> float | None:
+    """The box reaches towards the rival's point, which gives it a size in any unit."""
+    found = [
+        optimum_near(model, _point(model), _point(rival), solver) for solver in ("pcipa", "ipopt")
+    ]
     return min((_sign(model) * number for number in found if number is not None), default=None)

@@ -50,8 +50,8 @@ def _items(study: SecureSolution, has_dispatch: bool) -> Iterator[Item]:
         ("Message", study.message, ""),
     ]
     for name, rule in study.rules.items():
-        is_pair = isinstance(rule, list | tuple)
-        yield f"Rule: {name}", " to ".join(map(str, rule)) if is_pair else rule, ""
+        value = " to ".join(map(str, rule)) if isinstance(rule, list | tuple) else rule
+        yield f"Rule: {name}", value, ""
     yield "Outages", len(study.contingencies), ""
     for status, count in Counter(entry["status"] for entry in study.ranked()).items():
         yield f"Outages: {status}", count, ""

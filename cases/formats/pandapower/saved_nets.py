@@ -106,8 +106,8 @@ def _characteristics(net: pandapowerNet, saved: pd.DataFrame, label: str) -> pd.
             curves[index] = Characteristic(scratch, *points)
         elif kind == "SplineCharacteristic":
             settings = {name: given[name] for name in _SPLINE_SETTINGS if name in given}
-            if isinstance(settings.get("fill_value"), list):
-                settings["fill_value"] = tuple(settings["fill_value"])
+            if isinstance(ends := settings.get("fill_value"), list):
+                settings["fill_value"] = tuple(ends)
             curves[index] = SplineCharacteristic(scratch, *points, **settings)
         else:
             raise CaseError(

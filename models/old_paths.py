@@ -17,6 +17,7 @@ _MOVED = {
     "eciopf.models.results.verification": "eciopf.models.verification",
     "eciopf.models.solution": "eciopf.models.results.solution",
     "eciopf.models.spec": "eciopf.models.formulation.spec",
+    "eciopf.models.studies.batch.job": "eciopf.models.workers.job",
     "eciopf.models.studies.security.securing": "eciopf.models.studies.security.released",
     "eciopf.models.studies.security.states": "eciopf.models.studies.security.released",
     "eciopf.models.studies.security.study": "eciopf.models.studies.security.released",

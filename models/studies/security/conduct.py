@@ -29,6 +29,7 @@ from eciopf.models.studies.security.optimisation.penalised import Penalised
 from eciopf.models.studies.security.optimisation.rounds import Rounds
 from eciopf.models.studies.security.report.after import StatesAfter, solution_of
 from eciopf.models.studies.security.report.entries import entry_of, violation_entry
+from eciopf.models.studies.security.report.shortfalls import shortfalls
 from eciopf.models.studies.security.report.summary import RulesEntry
 from eciopf.models.studies.security.result import SecureSolution
 from eciopf.models.studies.security.rules import Rules
@@ -140,14 +141,17 @@ class Study:
             if now is not None and now.violations:
                 fares = f"at the dispatch returned its violation is {quantity(now.mva, 'MVA')}"
                 found[name] = verdict._replace(
-                    loading=now.loading, branch=now.branch, split=now.split
+                    loading=now.loading,
+                    branch=now.branch,
+                    split=now.split,
+                    at_dispatch=now.violations,
                 )
                 warnings.append(
                     (now.mva, f"{name} is dropped from the problem; {fares}: {now.cause}")
                 )
-        advice = "With --penalty it would stay in the problem"
+        advice = "with --penalty it would stay in the problem"
         warnings.sort(reverse=True)
-        self.warnings += (f"{text}. {advice}" for _, text in warnings[:_MOST_WARNINGS])
+        self.warnings += (f"{text}; {advice}" for _, text in warnings[:_MOST_WARNINGS])
         if rest := warnings[_MOST_WARNINGS:]:
             self.warnings.append(
                 f"{len(rest)} more outages are dropped, with violations of up to "
@@ -233,6 +237,10 @@ class Study:
                 if is_open
                 else finding
             )
+        for k, outage in enumerate(() if self.rules.takes_every_outage else self.outages):
+            if findings[k].split is not None:
+                listed = [*shortfalls(optimum.dispatch, outage), *findings[k].violations]
+                findings[k] = findings[k]._replace(violations=listed)
         result = self._assembled(optimum.base, optimum, findings, before)
         secure = sum(entry["status"] == "secure" for entry in result.contingencies)
         status, message = self._ending(findings, if_resolved, failure, secure)

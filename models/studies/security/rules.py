@@ -44,7 +44,8 @@ class Rules:
     """``band`` is how far each unit may move, in p.u., and ``ratings`` replace RATE_A.
 
     ``weights`` are the participation factors by which units respond when nobody acts. They stop at
-    their limits, unless ``redispatch`` is 0 and the study is not ``preventive``.
+    their limits, unless ``redispatch`` is 0 and the study is not ``preventive``. Such a study
+    ``frees_converters`` if it has any: their Q may then be chosen after an outage.
     """
 
     redispatch: float
@@ -58,10 +59,16 @@ class Rules:
     penalty: float | None = None
     emergency_voltage: tuple[float, float] | str | None = None
     formulation: str = "eci"
+    frees_converters: bool = False
 
     @property
     def is_corrective(self) -> bool:
         return self.redispatch > 0
+
+    @property
+    def leaves_a_choice(self) -> bool:
+        """Whether an outage has other states than its power flow."""
+        return self.is_corrective or self.frees_converters
 
     @property
     def units_stop(self) -> bool:
@@ -108,7 +115,14 @@ def make_rules(spec: Spec, settings: Settings) -> Rules:
         None if penalty is None else float(penalty),
         _emergency_voltage(network, settings.emergency_voltage, warnings),
         spec.formulation,
+        not (redispatch or settings.preventive) and _has_converters(spec),
     )
+
+
+def _has_converters(spec: Spec) -> bool:
+    line = spec.network.dcline
+    has_range = (line.qminf < line.qmaxf) | (line.qmint < line.qmaxt)
+    return formulation_of(spec).has_voltages and bool(has_range[spec.topo.dcline_on].any())
 
 
 def _is_number(setting: object) -> bool:

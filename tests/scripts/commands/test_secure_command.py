@@ -34,12 +34,22 @@ def test_the_command_gives_what_the_function_gives(solver, tmp_path, monkeypatch
 
 
 def test_the_secured_case_passes_the_check_that_the_plain_one_fails():
-    assert eciopf("secure", CASE, *RULES, "--out", "secure.m", "-q").err == ""
+    (warning,) = eciopf("secure", CASE, *RULES, "--out", "secure.m", "-q").err.splitlines()
+    assert "branch_4 is dropped" in warning and "--penalty" in warning
     eciopf("solve", CASE, "--out", "plain.m")
     for case, insecure in (("secure.m", ["branch_4"]), ("plain.m", ["branch_3", "branch_4"])):
         run = eciopf("secure", case, *RULES, "--check", "--json", "-")
         assert (run.code, run.json["status"]) == (0, "checked")
         assert [e["name"] for e in run.json["contingencies"] if e["status"] != "secure"] == insecure
+
+
+def test_a_preventive_study_with_a_penalty_passes_its_own_check():
+    rules = "--preventive", "--penalty", "5", "--emergency-voltage", "90%:110%", "--json", "-"
+    study = eciopf("secure", CASE, *rules, "--out", "secure.m").json
+    check = eciopf("secure", "secure.m", *rules, "--check").json
+    assert study["rules"]["emergency_voltage"] == [0.9, 1.1] and study["counts"]["insecure"]
+    assert check["counts"] == study["counts"]
+    assert check["objective"] == pytest.approx(study["objective"], rel=1e-6)
 
 
 def test_without_a_dispatch_the_json_and_the_page_are_still_written(tmp_path):
@@ -53,6 +63,9 @@ def test_without_a_dispatch_the_json_and_the_page_are_still_written(tmp_path):
     [
         (("--redispatch", "10"), "did you mean 10%?"),
         (("--redispatch", "-5%"), "0 or more"),
+        (("--preventive", "--redispatch", "10%"), "takes no --redispatch"),
+        (("--emergency-voltage", "0.9"), "expected 0.9:1.1 or file"),
+        (("--penalty", "-1"), "price above 0"),
         (("--emergency-rating", "120"), "did you mean 120%?"),
         (("--emergency-rating", "high"), "RATE_B or RATE_C"),
         (("--contingencies", "none.con"), "is no file"),

@@ -24,11 +24,24 @@ def result():
 
 def test_what_is_not_secure_comes_first_and_names_stay_text(show, result):
     page = show(result)
-    assert page.text("h1 .bad") == "optimal, 1 not secure"
+    assert page.text("h1 .bad") == "optimal, 2 not secure"
     assert MARKUP in page.text("#summary .note")
     assert page.text("#outages-that-no-dispatch-survives tbody td") == MARKUP
     assert page.text("#outages-that-set-the-cost-of-security tbody td") == "north"
     assert "cuts off bus 1" in page.text("#outages-that-split-the-network")
+
+
+def test_each_outage_shows_its_violations_and_actions_at_a_phones_width(show, result):
+    page = show(result)
+    assert "has to lower its load" in page.text("#violations-and-actions details[open]")
+    page.value("document.querySelectorAll('details').forEach(d => d.open = true)")
+    assert "raise generator" in page.text("#violations-and-actions")
+    assert "generator 1 (bus 1)" in page.text("#dispatch table")
+    size = {"height": 1100, "deviceScaleFactor": 1, "mobile": False}
+    page.call("Emulation.setDeviceMetricsOverride", width=375, **size)
+    width = page.value("document.documentElement.scrollWidth")
+    page.call("Emulation.setDeviceMetricsOverride", width=1200, **size)
+    assert width <= 375
 
 
 def test_the_chart_tells_what_an_outage_loads_and_the_list_is_filtered(show, result):

@@ -41,9 +41,11 @@ from eciopf.models.studies.security.analysis.violations import (
 from eciopf.models.verification import OperatingPoint
 from eciopf.models.workers.job import Job
 
-# With the least relief the power flow is singular, so it is solved with a little more.
-_MORE_RELIEF = (1 + 1e-5, 1 + 1e-3, 1.02, 1.2, 2.0)
+# Where the optimiser's state fails, a power flow is sought with more relief: at the least, it is
+# singular.
+_MORE_RELIEF = (1 + 1e-3, 1.02, 1.2, 2.0)
 _HALVINGS = 10
+_WAYS = {"shed": "shedding load of", "spill": "spilling output of"}
 
 
 class Effort(Enum):
@@ -189,7 +191,7 @@ class Analyst:
             loading=loading,
             branch=branch,
             redispatch=moves,
-            is_final=not (violations and self._rules.is_corrective),
+            is_final=not (violations and self._rules.leaves_a_choice),
         )
 
     def _go_on(
@@ -204,12 +206,14 @@ class Analyst:
         ):
             dark = np.isin(state.topo.island, np.flatnonzero(~supplied))
             return _final(_with_relief(natural, natural, dark * all_load(state)))
-        if self._rules.is_corrective:
+        if self._rules.leaves_a_choice:
             return self._correct(natural, effort, examination, known)
         if effort is Effort.SCREEN:
             return natural
         with suppress(SolverFailure):
             near, relief = examination.least_relief(natural.state)
+            if near.mismatch < VERIFICATION_TOLERANCE:
+                return _with_relief(natural, Outcome(self.finding_of(near), near), relief)
             for factor in _MORE_RELIEF:
                 if (found := self._relieved(natural, factor * relief, near.point)).state.solved:
                     return found
@@ -222,6 +226,7 @@ class Analyst:
         if (
             natural.state.solved
             and self._has_voltages
+            and self._rules.is_corrective
             and (known is None or effort is Effort.LEAST_ACTIONS)
         ):
             with np.errstate(all="ignore"):
@@ -301,11 +306,12 @@ def _with_relief(natural: Outcome, relieved: Outcome, relief: Complexes | None) 
     finding, network = relieved.finding, relieved.state.network
     needed = relief_violations(network, relief)
     mw = sum(violation.mva for violation in needed)
-    way = "shedding" if relief.real.sum() >= 0 else "spilling"
+    sums = {way: sum(v.mva for v in needed if v.kind == kind) for kind, way in _WAYS.items()}
+    remedy = " and ".join(f"{way} {quantity(size, 'MW')}" for way, size in sums.items() if size)
     remedy = (
-        f"{way} {quantity(mw, 'MW')} gives a power flow"
+        f"{remedy} gives a power flow"
         if relieved.state.solved
-        else "all load is lost"
+        else f"{quantity(mw, 'MW')} of load are lost"
     )
     finding = finding._replace(
         status=OutageStatus.COLLAPSES,

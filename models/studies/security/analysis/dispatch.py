@@ -38,6 +38,11 @@ def make_dispatch(
     # A branch whose reactance was a control is no switch in the model, but may be one now.
     plain = make_spec(replace(network, extra_fields={}), "eci", "mva", Controls()).topo
     network = with_emergency_limits(replace(network, warnings=[]), rules)
+    if rules.frees_converters:  # so they hold no voltage
+        fixed = np.ones(len(network.dcline))
+        network = replace(
+            network, dcline=replace(network.dcline, q_fixed_from=fixed, q_fixed_to=fixed)
+        )
     return Dispatch(network, plain, carried(point, topo, plain), rules)
 
 

@@ -128,8 +128,8 @@ class Examination:
         self._before = Quantities.of_point(dispatch.topo, dispatch.point)
 
     def least_violation(self, start: State) -> tuple[State, Complexes]:
-        """Of a corrective study, with the relief that it takes if the start is no power flow."""
-        model = self._corrective(start)
+        """Where there is a choice, with the relief that it takes if the start is no power flow."""
+        model = self._with_choices(start)
         violation = soften(model, self._dispatch.rules)[0]
         if start.solved:
             self._minimise(model, violation)
@@ -141,7 +141,7 @@ class Examination:
 
     def least_actions(self, start: State) -> State:
         """The state nearest to the dispatch that passes no limit further than the start does."""
-        model, response, before = self._corrective(start), start.response, self._before
+        model, response, before = self._with_choices(start), start.response, self._before
         for slacks in soften(model, self._dispatch.rules)[1]:
             for slack in slacks.values():
                 slack.setub(
@@ -164,7 +164,7 @@ class Examination:
         return self._state(model, start.response)
 
     def least_relief(self, start: State) -> tuple[State, Complexes]:
-        """What has to be shed for a power flow in which nobody acts, and a point near that one."""
+        """What has to be shed for a power flow in which nobody acts, and the optimiser's state."""
         model, rules, network = OpfModel(), self._dispatch.rules, start.network
         declare_state(model, start, rules, _off_collapse(with_limits_at(network)))
         for name in ("pg", "qg", "dc_q_from", "dc_q_to"):
@@ -174,12 +174,13 @@ class Examination:
         if formulation_of(model.spec).has_voltages:
             model.capability.deactivate()
         ties, relief = (
-            ResponseTies(model, self._before, start, rules.units_stop, False),
+            ResponseTies(model, self._before, start, rules, False),
             Relief.allow(model),
         )
         model.objective = Objective(expr=relief.total())
         settle(lambda: self._solve(model), lambda last: ties.revise(start.response, last))
-        return replace(start, point=read_point(model, start.topo)), relief.by_bus()
+        response = with_relief(start, found := relief.by_bus()).response
+        return verified_state(response, read_point(model, start.topo), rules), found
 
     def _state(self, model: OpfModel, response: Response) -> State:
         state = verified_state(response, read_point(model, response.topo), self._dispatch.rules)
@@ -187,9 +188,12 @@ class Examination:
             raise SolverFailure("its state did not pass verification")
         return state
 
-    def _corrective(self, start: State) -> OpfModel:
+    def _with_choices(self, start: State) -> OpfModel:
         model, response = OpfModel(), start.response
-        declare_state(model, start, self._dispatch.rules)
+        declare_state(model, start, rules := self._dispatch.rules)
+        if not rules.is_corrective:
+            ResponseTies(model, self._before, start, rules, True)
+            return model
         gen, base, band = start.network.gen, start.network.base_mva, self._dispatch.rules.band
         reach = response.before.pg - band, response.before.pg + band
         bounds = np.clip(np.array([gen.pmin, gen.pmax]) / base, *reach)[:, model.spec.gen_rows]

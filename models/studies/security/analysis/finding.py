@@ -29,7 +29,8 @@ class Finding(NamedTuple):
 
     After a ``split``, the status is that of the main island. A finding ``is_final`` unless more
     effort might lower its violation. ``loading`` is the highest share of an emergency rating before
-    anybody acts, at the 0-based ``branch``.
+    anybody acts, at the 0-based ``branch``. An outage that is dropped has its least violations over
+    all dispatches, and others ``at_dispatch``.
     """
 
     name: str
@@ -44,6 +45,7 @@ class Finding(NamedTuple):
     split: Split | None = None
     conflicts_with: Sequence[str] = ()
     is_final: bool = True
+    at_dispatch: Sequence[Violation] | None = None
     seconds: float | None = None
 
     @property

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import time
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator, MutableMapping, Sequence
+from collections.abc import Callable, Generator, Iterable, Iterator, MutableMapping, Sequence
 from contextlib import closing
 from functools import partial
 from typing import TypeAlias, cast
@@ -17,9 +17,8 @@ from eciopf.models.studies.security.analysis.dispatch import Dispatch
 from eciopf.models.studies.security.analysis.finding import Finding, unresolved
 from eciopf.models.workers.dispatch import Dispatcher, Work, progress_bar
 from eciopf.models.workers.job import Job
-from eciopf.models.workers.pools import Pool
+from eciopf.models.workers.pools import Pool, ThisProcess
 from eciopf.models.workers.residents import evict, resident
-from eciopf.solvers.garbage import paused_gc
 
 _FIRST_LOT = 16
 # Gives a finding for each outage, in their order.
@@ -80,20 +79,31 @@ class Passes:
         """Enter each finding as it arrives, so that Ctrl-C or the time limit loses none."""
         if not outages or self.deadline.has_passed():
             return
-        seconds = cast(float, self.deadline.limit({})["time_limit"])
-        work = Work(partial(_run_chunk, self.job, dispatch, task, seconds), unresolved)
-        dispatcher = Dispatcher(work, self._pool, iter(outages), len(outages))
         bar = progress_bar(len(outages), "outages", self._progress, title=title)
         try:
-            with bar, closing(dispatcher.outcomes()) as finished:
-                for findings in finished:
-                    into.update((finding.name, finding) for finding in findings)
-                    self.counts[kind] += len(findings)
-                    bar.update(len(findings))
+            with bar, closing(self._findings(dispatch, outages, task)) as findings:
+                for finding in findings:
+                    into[finding.name] = finding
+                    self.counts[kind] += 1
+                    bar.update()
                     if self.deadline.has_passed():
                         break
         finally:
             evict(dispatch.token)
+
+    def _findings(
+        self, dispatch: Dispatch, outages: Sequence[Outage], task: Task
+    ) -> Generator[Finding, None, None]:
+        """This process takes the list whole, since the power flows are faster in large batches."""
+        seconds = cast(float, self.deadline.limit({})["time_limit"])
+        if isinstance(self._pool.executor, ThisProcess):
+            yield from _run(self.job, dispatch, task, seconds, outages)
+            return
+        work = Work(partial(_run_chunk, self.job, dispatch, task, seconds), unresolved)
+        dispatcher = Dispatcher(work, self._pool, iter(outages), len(outages))
+        with closing(dispatcher.outcomes()) as finished:
+            for findings in finished:
+                yield from findings
 
 
 def _analyse(
@@ -105,23 +115,34 @@ def _analyse(
 def _run_chunk(
     job: Job, dispatch: Dispatch, task: Task, seconds: float, outages: Sequence[Outage]
 ) -> list[Finding]:
-    """What the executors run. It may take so many ``seconds``."""
-    deadline = Deadline({"time_limit": seconds})
-    with resident(job, dispatch.token, lambda: Analyst(job, dispatch)) as analyst, paused_gc():
-        began = time.perf_counter()
-        findings = _guarded(task, analyst, outages, deadline)
-        each = (time.perf_counter() - began) / max(len(outages), 1)
+    """What the executors run."""
+    began = time.perf_counter()
+    findings = list(_run(job, dispatch, task, seconds, outages))
+    each = (time.perf_counter() - began) / max(len(outages), 1)
     return [finding._replace(seconds=each) for finding in findings]
+
+
+def _run(
+    job: Job, dispatch: Dispatch, task: Task, seconds: float, outages: Sequence[Outage]
+) -> Iterator[Finding]:
+    """It may take so many ``seconds``."""
+    with resident(job, dispatch.token, lambda: Analyst(job, dispatch)) as analyst:
+        yield from _guarded(task, analyst, outages, Deadline({"time_limit": seconds}))
 
 
 def _guarded(
     task: Task, analyst: Analyst, outages: Sequence[Outage], deadline: Deadline
-) -> list[Finding]:
+) -> Iterator[Finding]:
     """An error costs only the outage that raises it."""
+    done = 0
     try:
-        return list(task(analyst, outages, deadline))
+        for finding in task(analyst, outages, deadline):
+            done += 1
+            yield finding
     except Exception as error:
-        if len(outages) > 1:
-            return [_guarded(task, analyst, [outage], deadline)[0] for outage in outages]
-        cause = str(error) if isinstance(error, CaseError) else repr(error)
-        return [unresolved(outages[0], f"its analysis failed: {' '.join(cause.split())}")]
+        if len(left := outages[done:]) > 1:
+            for half in (left[: len(left) // 2], left[len(left) // 2 :]):
+                yield from _guarded(task, analyst, half, deadline)
+        else:
+            cause = str(error) if isinstance(error, CaseError) else repr(error)
+            yield unresolved(left[0], f"its analysis failed: {' '.join(cause.split())}")

@@ -26,6 +26,7 @@ from eciopf.models.studies.security.analysis.blocks import (
     read_point,
     unbound,
 )
+from eciopf.models.studies.security.rules import Rules
 from eciopf.solvers.patterns.columns import Column, Relation, between
 from eciopf.solvers.patterns.family import constraints_over
 
@@ -48,16 +49,16 @@ class ResponseTies:
         block: OpfBlock,
         before: Quantities,
         state: State,
-        units_stop: bool,
+        rules: Rules,
         confined: Mask | bool,
     ) -> None:
         self._block, self._before, self._after = block, before, Quantities.of_block(block)
-        self._units_stop, self.state = units_stop, state
+        self._rules, self.state = rules, state
         self._has_voltages = formulation_of(block.spec).has_voltages
         self._declared: list[str] = []
         self._has_changed = np.zeros((2, len(state.p_regime)), dtype=bool)
         self._hold_the_rest()
-        self.declare(confined | self._has_changed | (not units_stop))
+        self.declare(confined | self._has_changed | (not rules.units_stop))
 
     def _hold_the_rest(self) -> None:
         """Units that do not respond keep their P or their Q, and DC lines their flows."""
@@ -79,6 +80,7 @@ class ResponseTies:
             variables = reactive_variables(block)
             has_range = np.zeros(len(response.on), dtype=bool)
             has_range[response.on] = [q.lb is None or q.lb != q.ub for q in variables]
+            has_range[len(gen) :] &= not self._rules.frees_converters
             fixed = np.flatnonzero(has_range & (response.q_share == 0))
             block.held_q = constraints_over(
                 (fixed + 1).tolist(), after.q(fixed) - before.q(fixed) == 0
@@ -113,7 +115,7 @@ class ResponseTies:
 
     def _bound(self, variables: list[Var], units: Ints, keeps: Mask, *limits: Floats) -> None:
         """Units that do not stop have their limits as bounds in any case."""
-        if self._units_stop:
+        if self._rules.units_stop:
             lower, upper = (np.where(keeps & np.isfinite(x[units]), x[units], None) for x in limits)
             for variable, low, high in zip(variables, lower, upper, strict=True):
                 variable.bounds = low, high

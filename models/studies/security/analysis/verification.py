@@ -21,7 +21,10 @@ def verified_state(response: Response, point: OperatingPoint, rules: Rules) -> S
         if rules.is_corrective:
             errors = [np.abs(point.pg - response.before.pg) - rules.band]
         else:
-            errors = [np.ravel(response.error(point.vm, p, q))]
+            is_free = rules.frees_converters & (np.arange(len(q)) >= len(point.pg))
+            errors = [
+                np.ravel(response.error(point.vm, p, np.where(is_free, response.q_offset, q)))
+            ]
         for check in checks(response.network, response.topo, point, rules.flow_limit):
             # Where nobody acts, a unit keeps its Q and not its power factor.
             if check.name in _FIRM and (rules.is_corrective or check.name != "power_factor"):

@@ -81,7 +81,8 @@ class JointModel:
         # Before a solve, a user's device may have no value, and then its bus's demand has none.
         for demand, load in ((network.bus.pd, given.pd), (network.bus.qd, given.qd)):
             np.copyto(demand, load, where=~np.isfinite(demand))
-        network = with_regulating_units(_with_device_limits(network, model))
+        network = _with_device_limits(network, model)
+        network = with_regulating_units(network) if self._has_voltages else network
         return make_dispatch(network, spec.topo, read_point(model, spec.topo), self.rules)
 
     def analyst(self) -> Analyst:
@@ -108,7 +109,7 @@ class JointModel:
             if self._has_voltages and len(pinned := pinned_groups(state)):
                 hold_voltages(block, self._before, response.held_bus[pinned])
         else:
-            self.ties[name] = ResponseTies(block, self._before, state, rules.units_stop, confined)
+            self.ties[name] = ResponseTies(block, self._before, state, rules, confined)
         return block
 
     def penalise(self, violations: list[Term]) -> None:

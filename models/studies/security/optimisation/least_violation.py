@@ -49,6 +49,7 @@ _BOUNDING_WEIGHT = 1e-5
 _DISTANCE_WEIGHTS = (1e-3, 3e-4, 1e-4, 3e-5, 1e-5)
 # The violation is at its minimum once such a solve takes less than this share off it.
 _SETTLED = 1e-2
+_STALLED = 1e-2  # p.u. of mismatch
 
 
 class LeastViolation(NamedTuple):
@@ -141,10 +142,17 @@ def _minimise(
             aim.stay_near(distance_weight)
         settle(solve, joint.revise)
         least = _read(joint, reliefs, value(violation), failures[0] or None)
+        if least.failure and not distance_weight and _is_near(least):
+            continue
         if least.failure or is_rough or least.passes or least.minimum > (1 - _SETTLED) * last:
             return least
         last = least.minimum
     return least._replace(failure="the least violation was still falling after the last solve")
+
+
+def _is_near(least: LeastViolation) -> bool:
+    """Whether a solve that failed has all but balanced its states, and so only stalled."""
+    return all(state.mismatch < _STALLED for state in least.states)
 
 
 def _read(
@@ -198,7 +206,7 @@ def at_any_dispatch(
     analyst: Analyst, outages: Sequence[Outage], deadline: Deadline
 ) -> Iterator[Finding]:
     """A task for the workers. An outage that only another dispatch survives stays insecure."""
-    effort = Effort.LEAST_VIOLATION if analyst.dispatch.rules.is_corrective else Effort.SCREEN
+    effort = Effort.LEAST_VIOLATION if analyst.dispatch.rules.leaves_a_choice else Effort.SCREEN
     for outage in outages:
         finding, state, _ = analyst.examine(outage, effort, deadline)
         if finding.is_secure:

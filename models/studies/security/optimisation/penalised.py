@@ -28,6 +28,7 @@ from eciopf.models.power_flow.outages.single import unit_output
 from eciopf.models.solver_choice import Tee
 from eciopf.models.studies.security.analysis.analyst import Analyst, Effort, Outcome
 from eciopf.models.studies.security.analysis.blocks import soften, with_limits_at
+from eciopf.models.studies.security.analysis.examination import Relief
 from eciopf.models.studies.security.analysis.finding import Finding
 from eciopf.models.studies.security.analysis.passes import Passes
 from eciopf.models.studies.security.analysis.violations import Levels, Limits, Measure
@@ -36,7 +37,7 @@ from eciopf.models.studies.security.optimisation.optimum import Optimum, read_op
 from eciopf.models.studies.security.optimisation.selection import Selection
 from eciopf.solvers import Status
 
-_MOST_ROUNDS, _MOST_ITERATIONS = 30, 200
+_MOST_ROUNDS, _MOST_ITERATIONS = 30, 120
 # As shares of the objective: how closely the model must predict it for the search to be over,
 # and the gain below which a round has stalled.
 _AGREES, _STALLED = 1e-7, 2e-4
@@ -44,8 +45,9 @@ _AGREES, _STALLED = 1e-7, 2e-4
 _NEAR = {Measure.FLOW: 0.25, Measure.VOLTAGE: 0.03, Measure.ANGLE: 0.1, Measure.OUTPUT: 0.0}
 # A block may take this many times the relief that its outage needs at the present dispatch.
 _MOST_RELIEF = 1.1
-# So many rounds try to lead an outage out of its voltage collapse.
-_ESCAPES = 2
+# So many rounds try to lead an outage out of its voltage collapse. Its block may shed load, at a
+# price at which that is no cheap way to keep the limits.
+_ESCAPES, _ESCAPE_PRICE = 1, 20.0
 
 
 class _Round(NamedTuple):
@@ -72,7 +74,7 @@ class Penalised:
         self._penalty, self._plain = cast(float, joint.rules.penalty), plain.base
         self._chosen: list[str] = []
         self._near: dict[str, Mask] = {}
-        self._collapses: Counter[str] = Counter()
+        self._escapes: Counter[str] = Counter()
         self.optimum, self.findings = plain, dict[str, Finding]()
         self.dropped: dict[str, Finding] = {}
         self.sense, self.count, self.failure = joint.sense, 1, ""
@@ -91,29 +93,34 @@ class Penalised:
             if self.count == _MOST_ROUNDS:
                 self.failure = f"the objective was still falling after {_MOST_ROUNDS} rounds"
                 return
-            if (solved := self._solve(latest, confined)) is None:
-                if confined:
-                    return
-                latest, confined = best, True
+            solved, escaping = self._solve(latest, confined)
+            if solved is None and escaping:
+                self._escapes.update(dict.fromkeys(escaping, _ESCAPES))
+            elif solved is None and not confined:
+                confined = True
+            elif solved is None:
+                return
+            if solved is None:
                 continue
             self.count, self.failure = self.count + 1, ""
-            predicted, latest = (
-                self.sense * value(active_objective(self._joint.model)),
-                self._analyse(solved, {}),
+            predicted = self.sense * value(active_objective(self._joint.model))
+            latest = self._analyse(solved, {})
+            predicted += self._penalty * sum(
+                latest.findings[n].mva for n in self._chosen if n not in solved.blocks
             )
-            # A round in which an outage still lacks its block may have left its objective unknown.
+            # A round that met an outage which needs a block may have left its objective unknown.
             size, gain = (
                 abs(predicted),
                 math.inf if math.isinf(best.total) else best.total - latest.total,
             )
             if gain > -_AGREES * size:
                 best, self.optimum, self.findings = latest, latest.optimum, latest.findings
-                if abs(latest.total - predicted) <= _AGREES * abs(predicted):
-                    return
-            stalls += not new and gain < _STALLED * size
-            if stalls > 2 or (stalls == 2 and not self._joint.rules.preventive):
+            if abs(latest.total - predicted) <= _AGREES * size:
                 return
-            if stalls == 2:
+            stalls += not (new or escaping) and gain < _STALLED * size
+            if stalls > 3 or (stalls == 3 and not self._joint.rules.preventive):
+                return
+            if stalls == 3:
                 latest, confined = best, True
 
     def _analyse(self, optimum: Optimum, findings: dict[str, Finding]) -> _Round:
@@ -141,42 +148,48 @@ class Penalised:
         known = optimum.blocks[name].state if name in optimum.blocks else None
         return analyst.examine(self._outages[name], Effort.SOME_STATE, self._passes.deadline, known)
 
-    def _solve(self, start: _Round, confined: bool) -> Optimum | None:
+    def _solve(self, start: _Round, confined: bool) -> tuple[Optimum | None, list[str]]:
+        """The new optimum if there is one, and the outages that it tried to lead out of collapse.
+
+        After that such an outage gets no block, since the equations are singular at its state.
+        """
         joint, optimum = self._joint, start.optimum
-        analyst, violations = Analyst(joint.job, optimum.dispatch), []
+        analyst, violations, escaping = Analyst(joint.job, optimum.dispatch), [], []
         joint.restore(start.values)
         for name in list(joint.outages):
             joint.remove(name)
         for name in self._chosen:
             if name not in start.outcomes:
                 start.outcomes[name] = self._examine(analyst, optimum, name)
-            if (outcome := start.outcomes[name]).state.solved:
-                violations.append(self._add(analyst, outcome, confined))
+            _, state, relief = start.outcomes[name]
+            if state.solved and (relief is None or lacks_reserve(state)):
+                block = self._add(analyst, state, confined)
+                violations += [soften(block, joint.rules)[0], scale_relief(block, relief)]
+            elif state.solved and self._escapes[name] < _ESCAPES:
+                escaping.append(name)
+                block = self._add(
+                    analyst, replace(state, response=analyst.response(state.outage)), confined
+                )
+                violations += [
+                    soften(block, joint.rules)[0],
+                    _ESCAPE_PRICE * Relief.allow(block).total(),
+                ]
+        self._escapes.update(escaping)
         joint.penalise(violations)
         verdict = solve_joint(joint, self._passes.deadline, self._tee, patience=_MOST_ITERATIONS)
         found = read_optimum(joint, verdict) if verdict.status is Status.OPTIMAL else None
         if found is None or not found.base.optimal:
             self.failure = f"the solver failed: {(found.base if found else verdict).message}"
-            return None
+            return None, escaping
         units = {name: getattr(self._plain, name) for name in ("objective_unit", "price_unit")}
-        return found._replace(
-            base=replace(found.base, objective=float(value(joint.own_objective)), **units)
-        )
+        base = replace(found.base, objective=float(value(joint.own_objective)), **units)
+        return found._replace(base=base), escaping
 
-    def _add(self, analyst: Analyst, outcome: Outcome, confined: bool) -> Term:
-        """Give an outage its block. Returns its violation, in p.u. of the base power."""
-        (_, state, relief), rules = outcome, self._joint.rules
-        network, most_relief = state.network, _MOST_RELIEF
-        if relief is not None and not _lacks_reserve(state):
-            self._collapses[state.outage.name] += 1
-        if relief is not None and self._collapses[state.outage.name] > _ESCAPES:
-            # At the edge of collapse the voltages are what they are, and only the relief counts.
-            network, most_relief = with_limits_at(network), 2 * _MOST_RELIEF
-        elif not rules.is_corrective:
-            network = self._with_near_limits(state, analyst.limits)
-        block = self._joint.add(state, analyst.dispatch, network, confined)
-        violation = soften(block, rules)[0]
-        return violation if relief is None else violation + scale_relief(block, relief, most_relief)
+    def _add(self, analyst: Analyst, state: State, confined: bool) -> OpfBlock:
+        """Where operators choose, they would use every limit that a block lacks."""
+        has_all = self._joint.rules.leaves_a_choice
+        network = state.network if has_all else self._with_near_limits(state, analyst.limits)
+        return self._joint.add(state, analyst.dispatch, network, confined)
 
     def _with_near_limits(self, state: State, limits: Limits) -> Network:
         """A limit that was near in some round stays, so that rounds cannot take turns."""
@@ -191,17 +204,19 @@ class Penalised:
         return with_limits_at(state.network, buses, branches)
 
 
-def _lacks_reserve(state: State) -> bool:
+def lacks_reserve(state: State) -> bool:
     """Whether some island's units give all or as little as they can, within a thousandth."""
     units = state.response.active
     total = units.members @ unit_output(state.response, state.point)[0]
     return bool((np.minimum(units.most - total, total - units.least) < 1e-3 * np.abs(total)).any())
 
 
-def scale_relief(block: OpfBlock, relief: Complexes, most: float = _MOST_RELIEF) -> Term:
+def scale_relief(block: OpfBlock, relief: Complexes | None) -> Term:
     """Let the block take another share of the relief that its network has. Returns its size."""
+    if relief is None:
+        return 0.0
     network = block.spec.network
-    block.relief_share = share = Var(bounds=(0, most), initialize=1.0)
+    block.relief_share = share = Var(bounds=(0, _MOST_RELIEF), initialize=1.0)
     letters = "pq" if formulation_of(block.spec).has_voltages else "p"
     for row in np.flatnonzero(relief).tolist():
         for letter, part in zip(letters, (relief[row].real, relief[row].imag), strict=False):

@@ -91,7 +91,7 @@ class Rounds:
         while suspects and not passes.deadline.has_passed():
             leaders = self._selection.leaders(suspects, len(in_model), width)
             known = [f.name for f in leaders if f.name in self._securable]
-            if self.optimum.dispatch.rules.is_corrective:
+            if self.optimum.dispatch.rules.leaves_a_choice:
                 self._analyse(known, Effort.LEAST_VIOLATION)
             new, verdicts = (
                 [self._outages[f.name] for f in leaders if f.name not in known],

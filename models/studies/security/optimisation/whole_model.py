@@ -41,8 +41,7 @@ def add_every_outage(
             continue
         block = joint.add(state, analyst.dispatch, confined=True)
         if rules.penalty is not None:
-            violations.append(soften(block, rules)[0])
-            violations += [] if relief is None else [scale_relief(block, relief)]
+            violations += [soften(block, rules)[0], scale_relief(block, relief)]
     if rules.penalty is not None:
         joint.penalise(violations)
     return left_out

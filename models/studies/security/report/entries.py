@@ -83,7 +83,8 @@ def entry_of(
             status = OutageStatus.SPLITS_NETWORK
     if status is OutageStatus.COLLAPSES and not rules.takes_every_outage:
         status = OutageStatus.INSECURE
-    binds, total = block is not None and block.price_effect > 0, known(finding.mva)
+    present = finding._replace(violations=finding.at_dispatch or finding.violations)
+    binds, total = block is not None and block.price_effect > 0, known(present.mva)
     return Entry(
         name=outage.name,
         status=str(status),
@@ -91,7 +92,7 @@ def entry_of(
         cause=cause,
         violations=list(map(violation_entry, finding.violations)),
         violation_mva=total,
-        added_mva=total and math.fsum(violation.added_mva for violation in finding.violations),
+        added_mva=total and math.fsum(violation.added_mva for violation in present.violations),
         max_violation=known(finding.max_violation),
         conflicts_with=list(finding.conflicts_with),
         in_model=block is not None,

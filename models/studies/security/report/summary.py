@@ -202,7 +202,7 @@ def limits_table(result: SecurityFields) -> Section:
     by_limit: defaultdict[tuple[str, int], list[tuple[ViolationEntry, str]]] = defaultdict(list)
     for entry in result.contingencies:
         for violation in entry["violations"]:
-            if violation["amount"] > (1 + _UNCHANGED) * violation["before"]:
+            if violation["mva"] and violation["amount"] > (1 + _UNCHANGED) * violation["before"]:
                 by_limit[violation["kind"], violation["id"]].append((violation, entry["name"]))
     worst = [
         (*max(found, key=lambda pair: pair[0]["mva"]), len(found)) for found in by_limit.values()

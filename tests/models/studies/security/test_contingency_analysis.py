@@ -38,7 +38,9 @@ def test_each_state_and_its_violations_are_those_of_pandapower_under_reactive_li
     net.gen["max_q_mvar"], net.ext_grid["max_q_mvar"] = 30.0, 1e3
     net.ext_grid["min_p_mw"], net.ext_grid["min_q_mvar"] = -1e3, -1e3
     result = solve_secure_opf(net, participation={1: 1}, **CLASSICAL)
-    saturated = 0
+    # A plant holds the voltage that it had, which is not its set point if it was at a limit.
+    pp.runpp(net, enforce_q_lims=True, numba=False)
+    net.gen["vm_pu"], saturated = net.res_gen.vm_pu, 0
     for line, found in list(zip(net.line.index, result.contingencies, strict=True))[::3]:
         other = copy.deepcopy(net)
         other.line.loc[line, "in_service"] = False
@@ -99,7 +101,7 @@ def test_units_stop_at_their_limits_and_then_load_is_shed():
     assert result.after("gen_3").gen["pg"] == pytest.approx([100, 50, 0])
     assert named(result, "secure") == ["gen_3"] and result.ranked()[0]["status"] == "collapses"
     (shed,) = result.ranked()[0]["violations"]
-    assert (shed["kind"], shed["id"], shed["amount"]) == pytest.approx(("shed", 2, 50), rel=1e-4)
+    assert (shed["kind"], shed["id"], shed["amount"]) == ("shed", 2, pytest.approx(50, rel=1e-4))
     strict = solve_secure_opf(
         grid(bus, units, line), contingencies=["gen_3"], check=True, redispatch=0
     )

@@ -120,7 +120,7 @@ def test_a_narrow_miss_stays_in_the_problem_with_a_penalty_and_is_told_without()
     "rules", [{"preventive": True}, {"preventive": True, "penalty": 20}, {"penalty": 20}]
 )
 def test_the_model_of_all_outages_has_the_same_optimum(rules):
-    rules |= {"emergency_rating": 1.3, "emergency_voltage": (0.9, 1.1)}
+    rules |= {"emergency_rating": 1.6, "emergency_voltage": (0.9, 1.1)}
     result = solve_secure_opf(small_case(), **rules)
     model = build_secure_opf(small_case(), **rules)
     assert result.optimal and len(model.outage) == 7

@@ -25,6 +25,7 @@ from pyomo.contrib.solver.common.util import NoDualsError
 from pyomo.core import Reals, SOSConstraint, Suffix, Var, value
 from pyomo.core.base.block import BlockData
 from pyomo.core.base.constraint import ConstraintData
+from pyomo.core.base.sos import SOSConstraintData
 from pyomo.core.base.var import VarData
 
 from eciopf.models.formulation.objectives import active_objective
@@ -135,7 +136,7 @@ class OtherSolver:
         self.check_options(options)
         limit = Options.parse({"time_limit": options.pop("time_limit", math.inf)}).time_limit
         integers = [v for v in model.component_data_objects(Var) if not v.is_continuous()]
-        with _continuous(model, integers):
+        with _continuous([*integers, *model.component_data_objects(SOSConstraint, active=True)]):
             nlp = CompiledNLP(model)
         if "highs" in self.name:  # its method for quadratic costs can cycle without end
             size = nlp.n_primals() + nlp.n_constraints()
@@ -288,39 +289,31 @@ def _keeping_interrupts() -> Iterator[None]:
 
 
 @contextmanager
-def _continuous(model: BlockData, integers: list[VarData]) -> Iterator[None]:
-    """The model without what is discrete, so that it can be compiled."""
-    sets = list(model.component_data_objects(SOSConstraint, active=True))
-    domains = [variable.domain for variable in integers]
-    try:
-        for ordered_set in sets:
-            ordered_set.deactivate()
-        for variable in integers:
-            variable.domain = Reals
+def _continuous(discrete: Sequence[VarData | SOSConstraintData]) -> Iterator[None]:
+    """Integer variables become real ones, and ordered sets are switched off."""
+    with ExitStack() as undo:
+        for member in discrete:
+            if isinstance(member, VarData):
+                undo.callback(setattr, member, "domain", member.domain)
+                member.domain = Reals
+            else:
+                undo.callback(member.activate)
+                member.deactivate()
         yield
-    finally:
-        for ordered_set in sets:
-            ordered_set.activate()
-        for variable, domain in zip(integers, domains, strict=True):
-            variable.domain = domain
 
 
 @contextmanager
 def _held(integers: list[VarData]) -> Iterator[None]:
     """A solver gives no duals while a variable is integer, even a fixed one."""
-    before = [(variable.domain, variable.fixed) for variable in integers]
-    try:
+    with _continuous(integers), ExitStack() as undo:
         for variable in integers:
-            variable.domain = Reals
             if not (variable.fixed or variable.value is None):
                 whole = round(variable.value)
                 if abs(variable.value - whole) > _FRACTIONAL and not variable.stale:
                     raise ModelError(f"the solver took the integer '{variable.name}' as continuous")
+                undo.callback(variable.unfix)
                 variable.fix(whole)
         yield
-    finally:
-        for variable, (domain, was_fixed) in zip(integers, before, strict=True):
-            variable.domain, variable.fixed = domain, was_fixed
 
 
 def _run_new(

@@ -23,6 +23,7 @@ from eciopf.solvers.garbage import paused_gc
 _OPTIONS = {"tol": 1e-7, "max_iter": 300}
 # A verified point may miss its constraints, and so lie below the bound by this share.
 _OVERSHOOT = 1e-4
+_NEAR = 1e-4
 
 
 def with_bound(solution: Solution, model: BlockData, deadline: Deadline) -> Solution:
@@ -44,6 +45,8 @@ def is_proven_infeasible(model: BlockData, deadline: Deadline) -> bool:
             result, least = _solve(relaxation, deadline)
     except NoBound:
         return False
+    if result.status is Status.INTERRUPTED:
+        raise KeyboardInterrupt
     return result.status in (Status.OPTIMAL, Status.INFEASIBLE) and least > VERIFICATION_TOLERANCE
 
 
@@ -59,7 +62,10 @@ def bound_of(model: BlockData, deadline: Deadline) -> tuple[float, str | None]:
         relaxation = Relaxation(model)
         relaxation.take_objective(objective)
         result, least = _solve(relaxation, deadline)
-    if result.status is not Status.OPTIMAL or least == -math.inf:
+    # The bound is true wherever the solver stops, and of use if that is near the optimum.
+    is_near = math.isclose(least, result.objective, rel_tol=_NEAR)
+    is_solved = result.status is Status.OPTIMAL or (is_near and result.status != Status.INFEASIBLE)
+    if not is_solved or least == -math.inf:
         raise NoBound(f"the relaxation was not solved ({result.status.replace('_', ' ')})")
     return int(objective.sense) * least, _left_out(relaxation)
 
@@ -86,8 +92,6 @@ def _solve(relaxation: Relaxation, deadline: Deadline) -> tuple[Result, float]:
     if not nlp.n_primals():
         raise NoBound("the model has no free variable")
     result = solve_nlp(nlp, deadline.limit(_OPTIONS))
-    if result.status is Status.INTERRUPTED:
-        raise KeyboardInterrupt
     rows = {id(row): k for k, row in enumerate(nlp.get_pyomo_constraints())}
     columns = {id(variable): k for k, variable in enumerate(nlp.get_pyomo_variables())}
     cones = np.array([rows[id(cone)] for cone, _ in relaxation.cones], dtype=np.int64)

@@ -32,6 +32,7 @@ from pyomo.core.expr.numeric_expr import (
 
 from eciopf.cases import CaseError
 from eciopf.models.formulation.block import MissingComponent, OpfBlock, OpfModel, Term
+from eciopf.models.formulation.forms import formulation_of
 from eciopf.models.formulation.spec import Spec, check_choice, holds_opf, spec_of
 from eciopf.solvers.pyomo_internals import members_of
 
@@ -81,7 +82,8 @@ def _declare_loadability(block: OpfBlock, spec: Spec) -> None:
     if not (bus.pd[rows].any() or bus.qd[rows].any()):
         raise CaseError(f"{spec.network.name} has no load to scale, so it has no loadability")
     block.loadability = Var(within=NonNegativeReals, initialize=1.0)
-    for demand in (*block.p_demand.values(), *block.q_demand.values()):
+    reactive = block.q_demand.values() if formulation_of(spec).has_voltages else ()
+    for demand in (*block.p_demand.values(), *reactive):
         demand.set_value(block.loadability * demand.expr)
 
 

@@ -184,3 +184,8 @@ def test_the_page_shows_no_voltage_and_no_reactive_power(tmp_path):
         assert "price 39.94" in page.text("#tip") and "load 400.00 MW\n" in page.text("#tip")
         assert "MVAr" not in page.text("body") and "voltage (p.u.)" not in page.text("body")
         page.assert_quiet()
+
+
+def test_loadability_is_the_capacity_where_no_branch_limits_it():
+    solution = solve_opf(small_case(branch_rate_a=0), formulation="dc", objective="loadability")
+    assert solution.objective == pytest.approx((220 + 140 + 130) / 235)

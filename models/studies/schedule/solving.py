@@ -52,7 +52,7 @@ def solve_schedule(
         commitment_solver: The solver of a commitment's first stage: any Pyomo solver for
             mixed-integer linear models, by name or as an object.
         commitment_gap: The relative gap at which the first stage stops. The default is 0.003,
-            or 0 for a model of up to 200 binary variables.
+            or 0 for a model of up to 60 binary variables.
         progress: Whether to tell of a commitment's rounds on standard error.
         **model_arguments: The other arguments of ``build_schedule``, such as ``commitment``,
             ``objective``, ``controls`` and ``customize``.

@@ -18,8 +18,9 @@ from eciopf.solvers import Status
 
 # A period's position and a generator's row, both from 0.
 Place = tuple[int, int]
-# A solve may take this share of the time that is left. The rest is for verifying its choice.
-_SHARE_OF_TIME = 0.5
+# The share of the time left that a solve may take, and then if it found nothing. The rest is for
+# the rounds that must follow it.
+_SHARES_OF_TIME = (1 / 3, 0.8)
 _WHOLE = 1e-6
 
 
@@ -57,12 +58,14 @@ class Chooser:
         with self._holding(held or {}):
             return self._solve()
 
-    def relaxed(self) -> tuple[Choice, Mapping[Place, float]] | None:
+    def relaxed(
+        self, held: Mapping[Place, int] | None = None
+    ) -> tuple[Choice, Mapping[Place, float]] | None:
         """The optimum with fractions of units: rounded, and as it is."""
         try:
             for on in self._on.values():
                 on.domain = UnitInterval
-            choice = self._solve()
+            choice = self.best(held)
         finally:
             for on in self._on.values():
                 on.domain = Binary
@@ -74,8 +77,14 @@ class Chooser:
         return self.best({place: int(running[place]) for place in agreed})
 
     def with_more(self, running: Mask) -> Choice | None:
-        """Keep every unit that runs."""
-        return self.best({place: 1 for place in self._on if running[place]})
+        """Keep every unit that runs, and choose among those that the relaxation adds to them."""
+        kept = {place: 1 for place in self._on if running[place]}
+        if (relaxed := self.relaxed(kept)) is None:
+            return None
+        wanted = {
+            row for (t, row), share in relaxed[1].items() if share > _WHOLE and not running[t, row]
+        }
+        return self.best({place: 0 for place in self._on if place[1] not in wanted} | kept)
 
     @contextmanager
     def _holding(self, held: Mapping[Place, int]) -> Iterator[None]:
@@ -92,7 +101,10 @@ class Chooser:
                 on.bounds = bounds
 
     def _solve(self) -> Choice | None:
-        for share in (_SHARE_OF_TIME, 1 - (1 - _SHARE_OF_TIME) ** 2):
+        for share in _SHARES_OF_TIME:
+            if self._deadline.has_passed():
+                self.status = Status.TIME_LIMIT
+                break
             seconds = share * float(self._deadline.limit({})["time_limit"])
             outcome = self._solver.solve_mip(self.model, self._gap, seconds, self._tee)
             if outcome.status is Status.INTERRUPTED:

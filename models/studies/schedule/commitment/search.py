@@ -38,7 +38,7 @@ from eciopf.solvers import Status
 
 DEFAULT_GAP = 3e-3
 # A first stage with up to this many binary variables is quickly solved in full, and exactly.
-_SMALL, _EXACT = 200, 1e-7
+_SMALL, _EXACT = 60, 1e-7
 _MOST_ROUNDS = 12
 # Without a plan, the search ends after this many rounds that did not lessen what is lacking.
 _MOST_STALLS = 3
@@ -123,7 +123,10 @@ class _Search:
 
     def run(self) -> None:
         self._keep_free_units_on()
-        self._tell(f"choosing among {len(self._chooser.model.switchable)} units on the DC network")
+        self._tell(
+            f"{self._solver.name} is choosing among {len(self._chooser.model.switchable)} units on "
+            "the DC network, which is the longest step"
+        )
         choice = self._choose_freely()
         self._seconds["commit"] = time.perf_counter() - self._began
         if choice is not None and not self._is_soft:
@@ -214,7 +217,7 @@ class _Search:
             return self._choose_freely()
         if not self._could_gain(relaxed[0].objective):
             return None
-        if self._is_far(trial):
+        if self._is_far(trial) and not self._deadline.has_passed():
             # Cuts from far off mislead, and a trial is much quicker than a choice.
             probe = self.second.try_out(relaxed[0].running)
             cuts.learn(self._chooser.model, probe, self._penalties)

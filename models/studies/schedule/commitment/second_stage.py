@@ -91,12 +91,16 @@ class SecondStage(NamedTuple):
         return Trial(running, model, verdict, states, value(model.objective))
 
     def verified(self, running: Mask) -> Schedule:
-        """The schedule of these units with no help, which is optimal only if it verifies."""
-        model = self.model(running)
-        return read_schedule(model, self._solve(model))
+        """The schedule of these units with no help, which is optimal only if it verifies.
 
-    def _solve(self, model: ScheduleModel) -> Verdict:
-        options = self.deadline.limit(self.options)
+        It may pass the time limit, since a plan that a trial has found would otherwise be lost.
+        """
+        model = self.model(running)
+        return read_schedule(model, self._solve(model, is_timed=False))
+
+    def _solve(self, model: ScheduleModel, is_timed: bool = True) -> Verdict:
+        options = {name: setting for name, setting in self.options.items() if name != "time_limit"}
+        options = self.deadline.limit(options) if is_timed else options
         verdict = solve_model(model, self.plugin, options=options, tee=self.tee, diagnose=False)
         if verdict.status is Status.INTERRUPTED:
             raise KeyboardInterrupt

@@ -85,6 +85,8 @@ class Grid:
         self.buses, self.size = len(network.bus), self.matrix.shape[0]
         self.by_bus = summing(unit_bus, self.buses)
         self._own_bus = np.append(np.arange(self.buses), topo.from_bus[topo.switch_rows])
+        # By the size of a Jacobian. Finding an ordering takes longer than factorising in it.
+        self.orderings: dict[int, Ints] = {}
         listed = self.matrix.tocoo()
         self.entries = Entries(listed.row, listed.col, listed.data)
         # Beside a small impedance, rounding alone leaves more than a tolerance.
@@ -96,18 +98,21 @@ class Grid:
 
 
 class Factors(NamedTuple):
-    """The LU factors of a Jacobian whose rows were put in this ``order``."""
+    """The LU factors of a Jacobian, and the places of its ``rows`` and ``columns`` in them."""
 
     lu: SuperLU
-    order: Ints
+    rows: Ints
+    columns: Ints
 
     def solve(self, sides: Floats) -> Floats:
-        return self.lu.solve(sides[self.order])
+        placed = np.empty(sides.shape)
+        placed[self.rows] = sides
+        return self.lu.solve(placed)[self.columns]
 
     def solve_transposed(self, sides: Floats) -> Floats:
-        solved = np.empty(sides.shape)
-        solved[self.order] = self.lu.solve(sides, "T")
-        return solved
+        placed = np.empty(sides.shape)
+        placed[self.columns] = sides
+        return self.lu.solve(placed, "T")[self.rows]
 
 
 @dataclass(frozen=True, eq=False)
@@ -386,15 +391,20 @@ class Equations:
         row, column, value = self.jacobian(state, eci)
         if not np.isfinite(value).all():
             return None
-        order, kept = self._row_order, value != 0
-        places = order[row[kept]], column[kept]
-        matrix = sparse.csc_array((value[kept], places), (len(order), len(order)))
+        size, kept = len(self._row_order), value != 0
+        known = self.grid.orderings.get(size)
+        columns = np.arange(size) if known is None else known
+        rows = columns[self._row_order]
+        matrix = sparse.csc_array(
+            (value[kept], (rows[row[kept]], columns[column[kept]])), (size, size)
+        )
+        ordering = "MMD_AT_PLUS_A" if known is None else "NATURAL"
         try:
-            return Factors(
-                splu(matrix, "MMD_AT_PLUS_A", _LEAST_PIVOT, relax=1, panel_size=1), order
-            )
+            lu = splu(matrix, ordering, _LEAST_PIVOT, relax=1, panel_size=1)
         except RuntimeError:  # SuperLU's word for a singular matrix
             return None
+        self.grid.orderings.setdefault(size, lu.perm_c.astype(np.int64))
+        return Factors(lu, rows, columns)
 
     @cached_property
     def _row_order(self) -> Ints:

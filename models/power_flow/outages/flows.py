@@ -20,6 +20,7 @@ from eciopf.models.power_flow.outages.single import (
     DOUBTFUL_CHANGE,
     State,
     equations_at,
+    is_stable,
     solve_response,
     state_of,
     unit_output,
@@ -32,7 +33,7 @@ from eciopf.models.power_flow.sharing import reactive_shares, summing
 from eciopf.models.verification import OperatingPoint
 
 # A batch has about this many voltages, which bounds its memory and spreads the overhead of calls.
-_VOLTAGES_IN_A_BATCH = 130_000
+_VOLTAGES_IN_A_BATCH = 200_000
 _FEWEST_OUTAGES, _MOST_OUTAGES = 16, 128
 
 
@@ -113,10 +114,11 @@ class OutageFlows:
         while batch := list(islice(remaining, size)):
             with np.errstate(all="ignore"):
                 states = self._together(batch)
-                for k in np.flatnonzero(~states.solved).tolist():
-                    self._enter(
-                        states, k, solve_response(self.response(batch[k]), thorough=thorough)
-                    )
+                moved = np.abs(states.vm - self._responder.point.vm[:, None]) > DOUBTFUL_CHANGE
+                for k in np.flatnonzero(~states.solved | moved.any(axis=0)).tolist():
+                    if not (states.solved[k] and is_stable(states[k])):
+                        response = self.response(batch[k])
+                        self._enter(states, k, solve_response(response, thorough=thorough))
             yield states
 
     @cached_property
@@ -167,7 +169,6 @@ class OutageFlows:
         )
         voltage[~bus_on] = vm[~bus_on] = np.nan
         solved &= mismatch < VERIFICATION_TOLERANCE
-        solved &= ~(np.abs(vm - self._responder.point.vm[:, None]) > DOUBTFUL_CHANGE).any(axis=0)
         solved &= ~equations.shortfall(x).any(axis=0)
         return States(
             *(outages, solved, [""] * count, splits, voltage, vm, current, branch_on),

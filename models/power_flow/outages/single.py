@@ -108,16 +108,25 @@ def solve_response(
         equations, state = equations_at(response, start or response.before)
         iterations = Iterations()
         found = settle(iterations.nearby, equations, state)
-        if not thorough or (_is_within_reach(response, found) and _is_stable(response, found)):
+        if not thorough or (
+            _is_within_reach(response, found) and _is_on_upper_branch(response, found)
+        ):
             return _verified(response, found)
         gradual, reached = continuation(iterations.nearby, equations, state)
-        if _is_stable(response, gradual):
+        if _is_on_upper_branch(response, gradual):
             return _verified(response, gradual)
         holding = settle(iterations.newton, equations.with_regime(0 * equations.regime), state)
         solutions = [one for one in (found, holding) if _is_within_reach(response, one)]
         if solutions := solutions + [gradual] * gradual.trial.converged:
             return _verified(response, min(solutions, key=lambda one: _falls(response, one).max()))
         return unsolved(response, _collapse(response, gradual, reached))
+
+
+def is_stable(state: State) -> bool:
+    """Whether a solved state is one that the grid can take."""
+    equations, x = equations_at(state.response, state.point)
+    found = Settled(equations, equations.trial(x))
+    return _is_within_reach(state.response, found) and _is_on_upper_branch(state.response, found)
 
 
 def _falls(response: Response, found: Settled) -> Floats:
@@ -131,7 +140,7 @@ def _is_within_reach(response: Response, found: Settled) -> bool:
     return found.trial.converged and falls.min() > -_HIGHEST_JUMP
 
 
-def _is_stable(response: Response, found: Settled) -> bool:
+def _is_on_upper_branch(response: Response, found: Settled) -> bool:
     """There are low-voltage solutions too, at which more reactive power lowers a voltage."""
     (equations, trial), falls = found, _falls(response, found)
     if not trial.converged or falls.max() < DOUBTFUL_CHANGE:

@@ -42,8 +42,8 @@ class LevelSolver:
         level = _levels(sparse.csr_array(abs(lu.L) + abs(lu.U.T)))
         order = np.argsort(level, kind="stable")
         lower, upper = (sparse.csr_array(factor)[order][:, order] for factor in (lu.L, lu.U))
-        self._rows = factors.order[np.argsort(lu.perm_r)[order]]
-        self._unknowns = np.argsort(order)[lu.perm_c]
+        self._rows = np.argsort(lu.perm_r[factors.rows])[order]
+        self._unknowns = np.argsort(order)[lu.perm_c[factors.columns]]
         starts = [0]
         for start, end in pairwise(np.append(0, np.cumsum(np.bincount(level))).tolist()):
             if end - starts[-1] > _ROWS_IN_A_BLOCK and start > starts[-1]:

@@ -81,6 +81,19 @@ def test_the_states_are_pandapowers_unless_it_leaves_a_plant_at_a_limit():
     assert counts[agreement.SAME] >= 20 and not counts[agreement.UNEXPLAINED]
 
 
+@pytest.mark.filterwarnings("ignore:tap_dependency_table")
+def test_near_a_collapse_the_state_is_the_upper_solution():
+    """The steps for many outages at once end at 0.63 p.u. here, where pandapower finds 0.78."""
+    pp = pytest.importorskip("pandapower")
+    net = pytest.importorskip("pandapower.networks").case_illinois200()
+    network = load_case(net, purpose="q_limits")
+    network.gen.pmin[0], network.gen.pmax[0] = -np.inf, np.inf
+    state = flows_of(network, np.arange(len(network.gen)) == 0).after(Outage("a", (44,)))
+    net.line.loc[44, "in_service"] = False
+    pp.runpp(net, enforce_q_lims=True, max_iteration=30, numba=False)
+    assert state.point.vm == pytest.approx(net.res_bus.vm_pu.to_numpy(), abs=1e-6)
+
+
 def test_many_at_once_are_as_each_alone_on_a_raw_files_equipment(tmp_path):
     (tmp_path / "grid.raw").write_text(grid_text())
     network = load_case(tmp_path / "grid.raw")

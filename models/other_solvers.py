@@ -21,7 +21,6 @@ from pyomo.common.log import LoggingIntercept
 from pyomo.common.tee import TeeStream, capture_output
 from pyomo.contrib.solver.common.base import LegacySolverWrapper, SolverBase
 from pyomo.contrib.solver.common.results import Results, SolutionStatus, TerminationCondition
-from pyomo.contrib.solver.common.util import NoDualsError
 from pyomo.core import Reals, SOSConstraint, Suffix, Var, value
 from pyomo.core.base.block import BlockData
 from pyomo.core.base.constraint import ConstraintData
@@ -29,6 +28,7 @@ from pyomo.core.base.sos import SOSConstraintData
 from pyomo.core.base.var import VarData
 
 from eciopf.models.formulation.objectives import active_objective
+from eciopf.models.results.from_model import ENDINGS, status_of
 from eciopf.models.verification import VERIFICATION_TOLERANCE
 from eciopf.solvers import ModelError, OptionError, Result, Status
 from eciopf.solvers.arrays import Floats
@@ -45,20 +45,6 @@ PyomoSolver: TypeAlias = Any
 Tee: TypeAlias = bool | TextIO | Sequence[TextIO]
 Duals: TypeAlias = Mapping[ConstraintData, float] | None
 
-# Pyomo's termination conditions in its new spelling, and then in its legacy ones.
-_ENDINGS = {
-    Status.OPTIMAL: (
-        "convergenceCriteriaSatisfied",
-        "optimal",
-        "locallyOptimal",
-        "globallyOptimal",
-    ),
-    Status.INFEASIBLE: ("provenInfeasible", "locallyInfeasible", "infeasible"),
-    Status.UNBOUNDED: ("unbounded",),
-    Status.ITERATION_LIMIT: ("iterationLimit", "maxIterations"),
-    Status.TIME_LIMIT: ("maxTimeLimit",),
-    Status.INTERRUPTED: ("interrupted", "userInterrupt"),
-}
 _FRACTIONAL = 1e-4
 _QP_ITERATIONS = 50  # for each variable and each constraint
 # What each solver calls its relative gap, by a part of the solver's name.
@@ -87,8 +73,7 @@ class _Outcome(NamedTuple):
 
     @property
     def status(self) -> Status:
-        known = (status for status, names in _ENDINGS.items() if self.ending in names)
-        return next(known, Status.NUMERICAL_FAILURE)
+        return status_of(self.ending)
 
 
 class MipOutcome(NamedTuple):
@@ -239,7 +224,9 @@ class OtherSolver:
         record = SolveRecord(self.name, result, level, tolerance, spent, variables, problem, loader)
         keep_record(nlp.pyomo_model(), record)
         results.solver_name = self.name
-        results.termination_condition = TerminationCondition[_ENDINGS.get(status, ["error"])[0]]
+        results.termination_condition = TerminationCondition.__members__.get(
+            outcome.ending, TerminationCondition[ENDINGS.get(status, ["error"])[0]]
+        )
         if outcome.has_point:
             is_optimal = status is Status.OPTIMAL
             results.solution_status = SolutionStatus["optimal" if is_optimal else "feasible"]
@@ -349,7 +336,7 @@ def _run_new(
     if outcome.has_point:
         results.solution_loader.load_vars()
     if wants_duals and outcome.status is Status.OPTIMAL:
-        with suppress(NoDualsError, NotImplementedError):
+        with suppress(Exception):  # each interface has its own way to say that it has none
             outcome = outcome._replace(duals=results.solution_loader.get_duals())
     return outcome
 

@@ -8,6 +8,7 @@ from dataclasses import replace
 from itertools import islice
 from typing import Any, NamedTuple, cast
 
+from pyomo.contrib.solver.common.results import TerminationCondition
 from pyomo.core.base.block import BlockData
 
 from eciopf.cases import CaseError
@@ -173,6 +174,7 @@ class _Solve:
         self._model, self._plugin, self._options, self._tee = model, plugin, options, tee
         self._deadline = Deadline(options)
         self._tries: list[SolveRecord] = []
+        self._is_proven = False  # a solver of linear or integer programs can prove infeasibility
 
     def once(self) -> Verdict:
         self._try(self._options)
@@ -220,11 +222,16 @@ class _Solve:
         if self._tries[-1].result.status not in _FAILURES and not (is_adrift and is_explained):
             return self._as_it_ended(seconds)
         if is_explained:
+            if self._is_proven:
+                summary = diagnosis["summary"].removeprefix("locally ")
+                diagnosis = diagnosis | {"summary": summary, "certain": True}
             return self._conclude(Status.INFEASIBLE, diagnosis["summary"], diagnosis, seconds)
         return self._conclude(*self._giving_up(diagnosis), diagnosis, seconds)
 
     def _try(self, options: Mapping[str, object], is_quiet: bool = False) -> Status:
-        self._plugin.solve(self._model, solver_options=options, tee=not is_quiet and self._tee)
+        tee = not is_quiet and self._tee
+        results = self._plugin.solve(self._model, solver_options=options, tee=tee)
+        self._is_proven |= results.termination_condition is TerminationCondition.provenInfeasible
         record = cast(SolveRecord, last_solve(self._model))
         if record.result.status is Status.OPTIMAL and self._needs_sharper_prices():
             record = self._sharpened(record, options)

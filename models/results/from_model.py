@@ -37,20 +37,26 @@ from eciopf.solvers.garbage import paused_gc
 from eciopf.solvers.plugins.last_solve import SolveRecord, last_solve, solved_blocks
 
 SOLVER_NAMES = {"pcipa": "pcipa", "pcipa_decoupled": "pcipa-decoupled", "eciopf_ipopt": "ipopt"}
-# Pyomo's termination conditions, in its legacy and its new spelling.
-_FOREIGN_ENDINGS = {
+# Pyomo's termination conditions. The first of each is in its new spelling.
+ENDINGS = {
     Status.OPTIMAL: (
+        "convergenceCriteriaSatisfied",
         "optimal",
         "locallyOptimal",
         "globallyOptimal",
-        "convergenceCriteriaSatisfied",
     ),
-    Status.INFEASIBLE: ("infeasible", "locallyInfeasible", "provenInfeasible"),
+    Status.INFEASIBLE: ("locallyInfeasible", "provenInfeasible", "infeasible"),
     Status.UNBOUNDED: ("unbounded",),
-    Status.ITERATION_LIMIT: ("maxIterations", "iterationLimit"),
+    Status.ITERATION_LIMIT: ("iterationLimit", "maxIterations"),
     Status.TIME_LIMIT: ("maxTimeLimit",),
-    Status.INTERRUPTED: ("userInterrupt", "interrupted"),
+    Status.INTERRUPTED: ("interrupted", "userInterrupt"),
 }
+
+
+def status_of(ending: str) -> Status:
+    """Our status for the name of one of Pyomo's termination conditions."""
+    known = (status for status, names in ENDINGS.items() if ending in names)
+    return next(known, Status.NUMERICAL_FAILURE)
 
 
 def read_solution(block: OpfBlock, results: Results | SolverResults | None = None) -> Solution:
@@ -172,8 +178,7 @@ def _verdict(
     elif results is not None:
         holder = results if isinstance(results, Results) else results.solver
         ending = holder.termination_condition.name
-        known = (status for status, names in _FOREIGN_ENDINGS.items() if ending in names)
-        status, message = str(next(known, Status.NUMERICAL_FAILURE)), f"the solver reports {ending}"
+        status, message = str(status_of(ending)), f"the solver reports {ending}"
     else:
         status, message = "feasible", "feasible, but no solver is known to have found it optimal"
     if status in ("optimal", "feasible") and not worst.size < tolerance:

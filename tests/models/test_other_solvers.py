@@ -63,6 +63,15 @@ def test_the_diagnosis_and_the_steps_use_the_solver_too():
     assert stepped.optimal and round(stepped.controls[0]["value"], 6) in (-3, -1, 1, 3)
 
 
+def test_a_conflict_among_integers_is_certain():
+    model = build_opf("case5", formulation="dc")
+    model.blocks = pyo.Var(within=pyo.Integers)
+    model.whole = pyo.Constraint(expr=model.pg[1] == 0.1 + 0.5 * model.blocks)
+    model.pg[1].setlb(0.2)
+    solution = solve_opf(model, "highs")
+    assert solution.message.startswith("infeasible") and solution.diagnosis["certain"]
+
+
 def test_the_command_takes_a_name_and_its_options():
     arguments = "--solver", "highs", "--option", "presolve=off", "--time-limit", "60"
     outcome = eciopf("solve", "case5", "--formulation", "dc", *arguments, "--json", "-")

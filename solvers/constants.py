@@ -28,7 +28,10 @@ LEAST_COLD_SLACK = 0.3  # a smaller slack would cut the first steps short
 RESTART_MU = 1e-2  # small enough to keep a restored point nearly feasible
 LEAST_WARM_MU, MOST_WARM_MU = 1e-10, 1e-4  # between these it is the start's error, squared
 LEAST_WARM_MULTIPLIER = 1e-3  # so a limit that did not bind gets a slack of at least μ over this
-LEAST_FITTED_SLACK = 1e-5  # limits that are nearer count alike when multipliers are estimated
+# Where multipliers are estimated, limits within this distance may all bind: the first at a feasible
+# start, and the second from a violation of 1 on.
+FITTED_SLACKS = (1e-5, 0.05)
+MOST_FITS = 4  # each after the first leaves out the limits whose multipliers had the wrong sign
 FITTING_WEIGHT = 1e-6  # δ and μ in that estimate: too small to relax any row
 
 # The barrier parameter
@@ -91,6 +94,7 @@ RUNAWAY = 1e12  # a variable beyond this has no bound,
 RUNAWAY_FACTOR = 1e3  # if it is also this far beyond the start and every finite bound
 MOST_WARM_ITERATIONS = 30  # by then a cold start would have finished
 BOLD_ITERATIONS = 250  # half of the default limit; after so many, a stall ends the first attempt
+MOST_TIGHTENINGS = 4  # restarts for an internal variable that came loose; one nearly always does
 MOST_RESTORATIONS = 3  # in one attempt
 ROUGHLY_FEASIBLE = 1e-3  # enough to go on from, the first time
 ELASTIC_MU = 0.1  # as for a cold start
@@ -100,8 +104,8 @@ PULLS = (1e-6, 1e-10)  # ζ of the elastic problem; the second if the first may 
 
 PRIMAL_SHARE = 0.5  # of tol, so that a complex mismatch is within tol too
 ROUNDING = 1e-14  # relative; what a sum of some tens of terms can lose
-NOISE_SHARES = (0.0, 1e-3, 0.1, 10.0)  # of tol; multipliers below each in turn are tried as 0
-FARTHEST_SHARE = 1e-2  # of the objective; a reduced cost is trusted no further than this
+FIRM_MULTIPLIER = 10.0  # times tol; a smaller multiplier may be noise
+FARTHEST_SHARE = 1e-3  # of the objective; a reduced cost is trusted no further than this
 
 # The Newton system
 

@@ -82,13 +82,18 @@ def _solved_point(block: OpfBlock, spec: Spec, solution: Solution) -> OperatingP
             "their buses, generators, branches or DC lines differ"
         )
     bus, gen, line = solution.bus, solution.gen, solution.dcline
-    powers = (
-        column / base for column in (gen["pg"], gen["qg"], line["pf"], line["qf"], line["qt"])
+    fitted = _computed_point(block, spec, "fitted")
+
+    def filled(given: Floats, otherwise: Floats) -> Floats:
+        return np.where(np.isfinite(given), given, otherwise)
+
+    return OperatingPoint(
+        filled(bus["vm"], fitted.vm),
+        filled(np.radians(bus["va"]), fitted.va),
+        filled(gen["pg"] / base, fitted.pg),
+        filled(gen["qg"] / base, fitted.qg),
+        *(np.nan_to_num(line[key]) / base for key in ("pf", "qf", "qt")),
     )
-    given = bus["vm"], np.radians(bus["va"]), *powers
-    pairs = zip(given, _computed_point(block, spec, "fitted"), strict=False)
-    vm, va, pg, qg, pf, qf, qt = (np.where(np.isfinite(new), new, old) for new, old in pairs)
-    return OperatingPoint(vm, va, pg, qg, pf, qf, qt)
 
 
 def _computed_point(block: OpfBlock, spec: Spec, kind: str) -> OperatingPoint:

@@ -69,6 +69,8 @@ class _CoupledSystem(NewtonSystem):
         self, problem: Problem, factors: ReducedFactors, iterate: Iterate, gradient: Floats
     ) -> None:
         self._eq_relaxation, self._side_relaxation = _relaxations(problem, iterate)
+        if not factors.is_nonconvex:  # a cone has a bound of 0 too, and it has an interior
+            self._side_relaxation[:] = 0.0
         super().__init__(problem, iterate, gradient)
         self._factors = factors
 

@@ -109,7 +109,7 @@ class ReducedFactors:
     def reset(self, pivoting: bool) -> None:
         self.always_pivots = self._pivoting = pivoting
         self._correction, self._corrections_in_a_row = InertiaCorrection(), 0
-        self._dependent_rows = False
+        self._dependent_rows = self.is_nonconvex = False
         self.statistics: Counter[str] = Counter(kkt_nonzeros=self._matrix.pattern.size)
 
     def can_be_more_careful(self) -> bool:
@@ -156,6 +156,7 @@ class ReducedFactors:
             self.always_pivots = True
             return self.factor(curvature, least_delta, True, rho)
         self._correction.accept(delta)
+        self.is_nonconvex |= refused is not None or bool(self.concavity.any())
         return delta
 
     def _own_concavity(self) -> Floats:

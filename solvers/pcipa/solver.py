@@ -16,6 +16,7 @@ from eciopf.solvers.constants import (
     CAUTIOUS_PUSH,
     ELASTIC_MU,
     MOST_RESTORATIONS,
+    MOST_TIGHTENINGS,
     MOST_WARM_ITERATIONS,
     PULLS,
     RESTART_MU,
@@ -102,7 +103,8 @@ class Pcipa:
         try:
             with np.errstate(all="ignore"):
                 refuse_crossed_bounds(nlp)
-                attempts.solve(self._analysed(), self._cold_start, self._optimum)
+                attempts.solve(system := self._analysed(), self._cold_start, self._optimum)
+                attempts.tighten(system)
             status, message = Status.OPTIMAL, "optimal"
         except Stop as stop:
             status, message = stop.status, str(stop)
@@ -192,6 +194,28 @@ class _Attempts:
         inside = self._scaled_start(x, CAUTIOUS_PUSH)
         if not self._converges(centred_iterate(problem, inside, RESTART_MU), cautious=True):
             raise self._failure()
+
+    def tighten(self, system: _System) -> None:
+        """Go on while the objective falls when the NLP's internal variables take their true values.
+
+        The variable that stands for |x| in 1 − exp(−|x|) can come to rest far out on the plateau.
+        """
+        nlp = self._nlp
+        for tries_left in reversed(range(MOST_TIGHTENINGS + 1)):
+            x, multipliers = self._last_point()
+            tight = getattr(nlp, "with_true_internals", lambda same: same)(x)
+            if tight is x:
+                return
+            loose, true = values_at(nlp, x)[0], values_at(nlp, tight)[0]
+            if not loose - true > 10 * self._options.tol * (system.units.functions[-1] + abs(true)):
+                return
+            if not tries_left:
+                raise Stop(
+                    Status.NUMERICAL_FAILURE,
+                    "the solver gave up: a function of abs, maximum or minimum is too flat",
+                )
+            self._monitor.say("an internal variable came loose: going on from its true value")
+            self.solve(system, tight, Optimum(tight, multipliers))
 
     def _scaled_start(self, x: Floats, push: float) -> Floats:
         inside = inside_bounds(self._problem, x, push)

@@ -9,11 +9,12 @@ import numpy as np
 from eciopf.solvers.arrays import Floats
 from eciopf.solvers.constants import (
     COLD_MU,
+    FITTED_SLACKS,
     FITTING_WEIGHT,
     LEAST_COLD_SLACK,
-    LEAST_FITTED_SLACK,
     LEAST_WARM_MU,
     LEAST_WARM_MULTIPLIER,
+    MOST_FITS,
     MOST_WARM_MU,
 )
 from eciopf.solvers.kkt.system import KKTSystem
@@ -107,8 +108,8 @@ def _completed(problem: Problem, kkt: KKTSystem, point: Point, known: Floats) ->
 
     That is a Newton system with no Hessian, in which W⁻¹Z is W⁻² in proportion to δ.
     """
-    w = np.maximum(np.abs(point.h), LEAST_FITTED_SLACK)
-    iterate = Iterate(point, np.zeros(len(point.g)), w, FITTING_WEIGHT / w)
+    near = np.clip(FITTED_SLACKS[1] * problem.violation(point), *FITTED_SLACKS)
+    w = np.maximum(-point.h, near)
     given = np.nan_to_num(known)
     gradient = (
         problem.gradient
@@ -117,8 +118,17 @@ def _completed(problem: Problem, kkt: KKTSystem, point: Point, known: Floats) ->
     )
     problem.hessian.data[:] = 0.0
     kkt.reset(pivoting=False)
-    system = kkt.linearised(iterate, gradient, FITTING_WEIGHT)
-    if system.factor(FITTING_WEIGHT, carefully=True):
+    fitted = given
+    for _ in range(MOST_FITS):
+        iterate = Iterate(point, np.zeros(len(point.g)), w, FITTING_WEIGHT / w)
+        system = kkt.linearised(iterate, gradient, FITTING_WEIGHT)
+        if not system.factor(FITTING_WEIGHT, carefully=True):
+            break
         change = system.solve(-gradient, 0 * iterate.lam, 0.0, 0 * w)
-        given += problem.row_multipliers(change.lam, change.z) / problem.row_scales()
-    return given
+        fitted = given + problem.row_multipliers(change.lam, change.z) / problem.row_scales()
+        # Where more limits bind than need to, the least squares may give one the wrong sign.
+        is_wrong = (problem.side_sign * fitted[problem.side_source] < -near) & (w <= 10 * near)
+        if not is_wrong.any():
+            break
+        w = np.where(is_wrong, 1.0, w)
+    return fitted

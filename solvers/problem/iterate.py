@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from eciopf.solvers.arrays import Floats, largest
-from eciopf.solvers.constants import FARTHEST_SHARE, NOISE_SHARES, ROUNDING
+from eciopf.solvers.constants import FARTHEST_SHARE, FIRM_MULTIPLIER, ROUNDING
 from eciopf.solvers.problem.scaled import Point, Problem
 
 
@@ -90,34 +90,24 @@ def optimality_errors(problem: Problem, iterate: Iterate, gradient: Floats) -> E
 def unclaimed_gain(problem: Problem, iterate: Iterate, tol: float) -> float:
     """What one variable or one constraint could still change the objective by, over its size.
 
-    No change of units alters this measure, so it holds where the scaling has failed. Any
-    multipliers may show that little is to gain, so those that may be noise are also tried as 0.
+    A variable follows its reduced cost until it meets its bound, its curvature stops it, or its
+    terms in the Lagrangian are a fair share of the objective. No change of its unit alters that
+    gain, so the test holds where the scaling has failed.
     """
     point, size = iterate.point, problem.objective_size(iterate.point)
-    widths = (problem.upper - problem.lower)[problem.eq.rows] * problem.eq.scale
-    missed = max(
-        largest(iterate.lam * (np.abs(point.g) + widths)),
-        largest(iterate.z * np.maximum(point.h, 0.0)),
-    )
-    z, gain = np.where(problem.is_variable_bound, 0.0, iterate.z), np.inf
-    for share in NOISE_SHARES:
-        noise = share * tol * problem.gradient_size(point)
-        lam = np.where(np.abs(iterate.lam) > noise, iterate.lam, 0.0)
-        gain = min(gain, _largest_gain(problem, point, lam, np.where(z > noise, z, 0.0)))
-        if gain <= tol * size:
-            break
-    return max(gain, missed) / size
-
-
-def _largest_gain(problem: Problem, point: Point, lam: Floats, z: Floats) -> float:
-    """A variable follows its reduced cost until it meets its bound, its curvature stops it, or
-    its terms in the Lagrangian are a fair share of the objective."""
-    cost = problem.gradient + problem.eq.transposed @ lam + problem.sides_transposed_times(z)
+    lam, z = iterate.lam, np.where(problem.is_variable_bound, 0.0, iterate.z)
+    cost = stationarity(problem, replace(iterate, z=z))
     lower, upper = problem.lower[problem.m :], problem.upper[problem.m :]
     to_bound = np.where(cost < 0, upper - point.x, point.x - lower)
     to_minimum = np.abs(cost / problem.hessian.diagonal())
-    to_size = FARTHEST_SHARE * problem.objective_size(point) / _term_sizes(problem, lam, z)
-    return largest((cost * np.minimum(to_bound, np.minimum(to_minimum, to_size)))[cost != 0])
+    noise = FIRM_MULTIPLIER * tol * problem.gradient_size(point)
+    terms = _term_sizes(problem, lam * (np.abs(lam) > noise), z * (z > noise))
+    reach = np.minimum(np.minimum(to_bound, to_minimum), FARTHEST_SHARE * size / terms)
+    # A cost beyond the firm terms stems from the multipliers' own errors.
+    gains = np.minimum(np.abs(cost), terms) * reach
+    widths = (problem.upper - problem.lower)[problem.eq.rows] * problem.eq.scale
+    missed = largest(lam * (np.abs(point.g) + widths)), largest(z * np.maximum(point.h, 0.0))
+    return max(largest(gains[(cost != 0) & (terms > 0)]), *missed) / size
 
 
 def _term_sizes(problem: Problem, lam: Floats, z: Floats) -> Floats:

@@ -126,7 +126,7 @@ class Problem:
         m, n, hessian = self.m, self.n, self._hessian
 
         def count(is_chosen: Mask) -> Floats:
-            return sum_into(rows, is_chosen[cols], m + n)
+            return sum_into(rows, is_chosen.astype(float)[cols], m + n)
 
         self._is_nonlinear = count(np.diff(self.hessian_pattern.indptr) > 0) > 0
         # Equalities that may be complementarity constraints: half their variables have bounds.

@@ -202,7 +202,7 @@ def predicted_start(network: Network, rng: Generator) -> OpfModel:
     model, noise = solved_opf(network), rng.choice([1e-3, 1e-2, 0.1])
     for variable in model.component_data_objects(Var):
         if variable.value is not None and not variable.fixed:
-            variable.value *= 1 + rng.normal(0, noise)
+            variable.set_value(variable.value * (1 + rng.normal(0, noise)), skip_validation=True)
     model.dual.direction = Suffix.IMPORT_EXPORT
     for constraint in model.dual:
         model.dual[constraint] *= 1 + rng.normal(0, noise)

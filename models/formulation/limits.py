@@ -1,4 +1,4 @@
-"""The network limits of (15), shared by both formulations."""
+"""The network limits of (15), shared by the AC formulations."""
 
 from __future__ import annotations
 

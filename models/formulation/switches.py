@@ -1,4 +1,4 @@
-"""The currents and the equations of closed switches, which both formulations share."""
+"""The currents and the equations of closed switches, which ECI and polar share."""
 
 from __future__ import annotations
 

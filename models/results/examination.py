@@ -27,8 +27,8 @@ from eciopf.models.results.edits import (
 from eciopf.models.results.multipliers import Multipliers
 from eciopf.models.results.solution_fields import Columns
 from eciopf.models.results.tables import add_absent_multipliers, add_multipliers, state_tables
-from eciopf.models.verification import VERIFICATION_TOLERANCE as VERIFICATION_TOLERANCE
 from eciopf.models.verification import (
+    VERIFICATION_TOLERANCE,
     Check,
     OperatingPoint,
     dc_line_warnings,

@@ -23,7 +23,7 @@ from eciopf.models.formulation.objectives import (
     price_unit,
 )
 from eciopf.models.formulation.spec import spec_of
-from eciopf.models.results.examination import VERIFICATION_TOLERANCE, Examiner, Violation
+from eciopf.models.results.examination import Examiner, Violation
 from eciopf.models.results.multipliers import Multipliers
 from eciopf.models.results.price_parts import price_parts, reference_rows
 from eciopf.models.results.shedding import shedding_warnings
@@ -32,6 +32,7 @@ from eciopf.models.results.state import network_as_solved, read_point, require_c
 from eciopf.models.results.steps import RELAXED_OBJECTIVE, between_steps
 from eciopf.models.results.tables import control_settings, total_cost
 from eciopf.models.results.wording import in_users_terms
+from eciopf.models.verification import VERIFICATION_TOLERANCE
 from eciopf.solvers import Status
 from eciopf.solvers.garbage import paused_gc
 from eciopf.solvers.plugins.last_solve import SolveRecord, last_solve, solved_blocks

@@ -14,7 +14,6 @@ from eciopf.cases.network.loads import fixed_generation_parts, load_factor, zip_
 from eciopf.cases.network.taps import with_taps
 from eciopf.cases.network.topology import bus_positions
 from eciopf.models.formulation.block import OpfBlock
-from eciopf.models.formulation.components import spread as spread
 from eciopf.models.formulation.components import values_of
 from eciopf.models.formulation.forms import formulation_of
 from eciopf.models.formulation.spec import Spec

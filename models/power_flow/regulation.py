@@ -36,8 +36,9 @@ def voltage_groups(holds: Mask, target_node: Ints) -> VoltageGroups:
     return VoltageGroups(group, leader)
 
 
-def unbalanced(missing_mw: float) -> str:
-    """Why there is no power flow, when the units lack so much, or have too much if negative."""
+def unbalanced(by_island: Floats | float) -> str:
+    """Why there is no power flow, when the units lack so many MW, or have them over if below 0."""
+    missing_mw = max(np.ravel(by_island), key=abs)
     if missing_mw > 0:
         return f"the units that respond reach their upper limits {missing_mw:.4g} MW short"
     return f"the units that respond reach their lower limits with {-missing_mw:.4g} MW too much"

@@ -72,10 +72,8 @@ class Run:
     def _equations(self, grid: Grid) -> Equations:
         """Those of the present roles, with every plant holding its voltage."""
         rules = self.roles.regulation(np.angle(self._voltage))
-        live, loads = (
-            grid.with_switches(self.roles.supplied),
-            Loads.of(self.spec.network, self.spec.topo),
-        )
+        live = grid.with_switches(self.roles.supplied)
+        loads = Loads.of(self.spec.network, self.spec.topo)
         return Equations(grid, live, loads, rules, np.zeros(len(rules.held_bus), int), self.tol)
 
     @property
@@ -96,8 +94,8 @@ class Run:
                 return "iteration_limit", f"stopped after {self.iterations.total} iterations"
             if not trial.converged:
                 return "not_converged", self._why_not()
-            if missing := self.spec.network.base_mva * self.equations.shortfall(trial.state).sum():
-                return "infeasible", unbalanced(missing)
+            if (missing := self.equations.shortfall(trial.state)).any():
+                return "infeasible", unbalanced(self.spec.network.base_mva * missing)
             if not (q_limits and roles.q_excess().any()):
                 return "converged", "converged"
             if (last := roles.hold_at_limits()).any():

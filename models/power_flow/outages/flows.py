@@ -107,10 +107,8 @@ class OutageFlows:
 
         Only a ``thorough`` search shows that an outage without a state has none.
         """
-        size = np.clip(
-            _VOLTAGES_IN_A_BATCH // len(self._network.bus), _FEWEST_OUTAGES, _MOST_OUTAGES
-        )
-        remaining = iter(outages)
+        fitting = _VOLTAGES_IN_A_BATCH // len(self._network.bus)
+        size, remaining = min(max(fitting, _FEWEST_OUTAGES), _MOST_OUTAGES), iter(outages)
         while batch := list(islice(remaining, size)):
             with np.errstate(all="ignore"):
                 states = self._together(batch)

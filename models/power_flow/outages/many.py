@@ -25,7 +25,7 @@ _CLEAR_EXCESS = 3.0
 # Finished columns are dropped when no more than this share of them goes on.
 _WORTH_DROPPING = 0.6
 # An outage that changes more rows than this is cheaper to factorise on its own.
-_HIGHEST_RANK = 250
+_HIGHEST_RANK = 600
 _MOST_INVERSE_ENTRIES = 30_000_000
 
 

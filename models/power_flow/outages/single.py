@@ -162,7 +162,7 @@ def _verified(response: Response, found: Settled) -> State:
     if not trial.converged:
         return unsolved(response, "no solution was found")
     if (missing := network.base_mva * equations.shortfall(trial.state)).any():
-        return unsolved(response, unbalanced(missing[np.abs(missing).argmax()]))
+        return unsolved(response, unbalanced(missing))
     voltage, current = np.split(trial.state[: equations.grid.size], [len(network.bus)])
     state = state_of(response, voltage, current, *equations.output(trial.state))
     point = state.point

@@ -8,7 +8,7 @@ import re
 import sys
 from typing import Any
 
-from eciopf.cases import CaseError
+from eciopf.cases import CaseError, load_case
 from eciopf.models import solve_secure_opf
 from eciopf.models.studies.security.report.summary import summary
 from eciopf.models.studies.security.rules import DEFAULT_RATING, DEFAULT_REDISPATCH
@@ -180,7 +180,10 @@ def run(arguments: argparse.Namespace) -> int:
     with messages(arguments):
         try:
             result = solve_secure_opf(
-                case_of(arguments),
+                # A check starts from the set points as a power flow reads them.
+                load_case(arguments.case, costs=arguments.costs)
+                if arguments.check
+                else case_of(arguments),
                 arguments.solver,
                 contingencies=arguments.contingencies,
                 subsystems=arguments.subsystems,
@@ -210,5 +213,8 @@ def run(arguments: argparse.Namespace) -> int:
 
         write_report(result, arguments.report)
     if arguments.out is not None:
-        write_case(result.base.to_network() if result.optimal else None, arguments)
+        write_case(
+            result.base.to_network() if result.status in ("optimal", "feasible") else None,
+            arguments,
+        )
     return SOLVED if result.status in ("optimal", "checked") else NOT_SOLVED

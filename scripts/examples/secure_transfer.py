@@ -6,7 +6,7 @@ import pyomo.environ as pyo
 from eciopf.cases import load_case
 from eciopf.models import SecureSolution, solve_opf, solve_secure_opf
 
-CASE, SENDING, RECEIVING = "case30", 2, 3
+CASE, SENDING, RECEIVING = "case30", 3, 1
 # Each MVA of violation takes this many MW off the objective, so no outage is dropped.
 PENALTY = 100
 
@@ -35,7 +35,7 @@ def study() -> SecureSolution:
         contingencies=[f"branch_{k}" for k in ties],
         preventive=True,
         penalty=PENALTY,
-        emergency_rating=1.2,
+        emergency_rating=1.5,
         emergency_voltage=(0.9, 1.1),
         customize=transfer,
     )

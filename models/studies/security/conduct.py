@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import time
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
@@ -36,6 +37,13 @@ from eciopf.models.studies.security.rules import Rules
 
 # So many dropped outages get a warning each.
 _MOST_WARNINGS = 5
+
+
+def _survival(statuses: Counter[str]) -> str:
+    secure, count, splits = statuses["secure"], statuses.total(), statuses["splits_network"]
+    share = "all" if secure == count else f"only {secure} of the" if secure else "none of the"
+    others = f", and {splits} of the others split the network" * bool(splits)
+    return f"the dispatch survives {share} {count} outages{others}"
 
 
 @dataclass(eq=False)
@@ -173,18 +181,11 @@ class Study:
         )
 
     def _ending(
-        self, findings: Sequence[Finding], if_resolved: str, failure: str, secure: int
+        self, findings: Sequence[Finding], if_resolved: str, failure: str, statuses: Counter[str]
     ) -> tuple[str, str]:
         """The status and the message."""
         left = [finding for finding in findings if finding.status is OutageStatus.UNRESOLVED]
-        share = (
-            "all"
-            if secure == len(findings)
-            else f"only {secure} of the"
-            if secure
-            else "none of the"
-        )
-        survives = f"the dispatch survives {share} {len(findings)} outages"
+        survives = _survival(statuses)
         if self._is_interrupted:
             return "interrupted", f"{len(left)} of the {len(findings)} outages have no verdict yet"
         if conflicts := [[*f.conflicts_with, f.name] for f in left if f.conflicts_with]:
@@ -242,8 +243,8 @@ class Study:
                 listed = [*shortfalls(optimum.dispatch, outage), *findings[k].violations]
                 findings[k] = findings[k]._replace(violations=listed)
         result = self._assembled(optimum.base, optimum, findings, before)
-        secure = sum(entry["status"] == "secure" for entry in result.contingencies)
-        status, message = self._ending(findings, if_resolved, failure, secure)
+        statuses = Counter(entry["status"] for entry in result.contingencies)
+        status, message = self._ending(findings, if_resolved, failure, statuses)
         return replace(result, status=status, message=message)
 
     def _assembled(

@@ -25,7 +25,7 @@ from eciopf.models.verification import OperatingPoint
 from eciopf.solvers.patterns.columns import Column, between, column_of
 from eciopf.solvers.patterns.family import constraints_over
 
-_NETWORK_LIMITS = (RATINGS, "voltage_limit", "angle_limit", "capability")
+_NETWORK_LIMITS = (RATINGS, "voltage_limit", "angle_limit", "capability", "converter_limit")
 _Q_LIMITS = ("qg", "dc_q_from", "dc_q_to")
 # Beside 1 for an overload. Without a penalty, it only decides which violation names the cause.
 _UNIT_PRICE = 3.0

@@ -220,7 +220,7 @@ class Screen:
         limits, topo, point = self._limits, state.topo, state.point
         by_vm, by_va = np.zeros((2, len(point.vm), len(watched) + more))
         by_p, by_q = np.zeros((2, len(state.response.on), len(watched) + more))
-        flows, voltages, angles, outputs = (
+        flows, voltages, angles, _, outputs = (
             np.flatnonzero(limits.measure[watched] == m) for m in Measure
         )
         rows = limits.rows[watched]

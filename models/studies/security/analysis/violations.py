@@ -15,6 +15,7 @@ from eciopf.cases.network.labels import element_name
 from eciopf.cases.network.limits import (
     angle_windows,
     capability_lines,
+    converter_limits,
     limits_current,
     ratings,
 )
@@ -103,7 +104,8 @@ class Measure(IntEnum):
     FLOW = 0
     VOLTAGE = 1
     ANGLE = 2
-    OUTPUT = 3
+    CONVERTER = 3
+    OUTPUT = 4
 
 
 class _Kind(NamedTuple):
@@ -132,7 +134,7 @@ class Limits:
         self._network, self._topo, self._rules = network, topo, rules
         self._is_dc = not formulation_named(rules.formulation).has_voltages
         self.units, self.of_p, self.of_q = np.zeros(0, np.int64), np.zeros(0), np.zeros(0)
-        self._kinds = [*self._of_network(), *self._of_units()]
+        self._kinds = [*self._of_network(), self._of_converters(), *self._of_units()]
         self._kind = np.repeat(np.arange(len(self._kinds)), [len(k.rows) for k in self._kinds])
         self.rows, self.lower, self.upper = (
             np.concatenate([getattr(kind, name) for kind in self._kinds])
@@ -140,7 +142,7 @@ class Limits:
         )
         self.measure = np.array([kind.measure for kind in self._kinds])[self._kind]
         self.mva = np.array([kind.mva for kind in self._kinds])[self._kind]
-        self._rated, self._buses, self._angled, _ = (self.rows[self.measure == m] for m in Measure)
+        self._rated, self._buses, self._angled, *_ = (self.rows[self.measure == m] for m in Measure)
         self.on_current = limits_current(network, rules.flow_limit)
         self._centre = angle_windows(network)[2][self._angled, None]
         self._words: dict[tuple[int, bool], tuple[int, str]] = {}
@@ -165,6 +167,17 @@ class Limits:
         rows = np.flatnonzero(topo.branch_on & (np.isfinite(low) | np.isfinite(high)))
         names = "angle_limit", "angle difference", "branch", Measure.ANGLE
         yield _Kind(*names, rows, low[rows], high[rows], "°", MVA_PER_RADIAN, MVA_PER_RADIAN)
+
+    def _of_converters(self) -> _Kind:
+        network, base = self._network, self._network.base_mva
+        limits = [(c.line, c.end == "to", c.on_current, c.mva) for c in converter_limits(network)]
+        lines, is_to_end, on_current, rating = np.reshape(limits, (-1, 4)).T
+        rows, topo = lines.astype(np.int64), self._topo
+        units = len(network.gen) + rows + len(network.dcline) * (is_to_end > 0)
+        buses = np.where(is_to_end, topo.dc_to[rows], topo.dc_from[rows])
+        self._converters = units, buses, on_current[:, None]
+        names = "converter_limit", "converter's loading", "dcline", Measure.CONVERTER
+        return _Kind(*names, rows, np.full(len(rows), -np.inf), rating / base, "MVA", base, base)
 
     def _of_units(self) -> Iterator[_Kind]:
         """In a preventive study, the response itself keeps the units within their own limits."""
@@ -232,7 +245,9 @@ class Limits:
             (p != 0) | (q != 0), self.of_p[:, None] * p + self.of_q[:, None] * q, np.nan
         )
         flows = np.maximum(*self.end_flows(levels, self._rated))
-        return np.concatenate([flows, levels.vm[self._buses], angles, outputs])
+        ends, buses, on_current = self._converters
+        converted = np.hypot(levels.p[ends], levels.q[ends]) / levels.vm[buses] ** on_current
+        return np.concatenate([flows, levels.vm[self._buses], angles, converted, outputs])
 
     def excess(self, values: Floats) -> Floats:
         """How far each value is outside its limits; below 0 inside them."""

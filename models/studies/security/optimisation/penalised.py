@@ -25,11 +25,12 @@ from eciopf.models.formulation.forms import formulation_of
 from eciopf.models.formulation.objectives import active_objective
 from eciopf.models.power_flow.outages import State
 from eciopf.models.power_flow.outages.single import unit_output
+from eciopf.models.results.examination import VERIFICATION_TOLERANCE
 from eciopf.models.solver_choice import Tee
 from eciopf.models.studies.security.analysis.analyst import Analyst, Effort, Outcome
 from eciopf.models.studies.security.analysis.blocks import soften, with_limits_at
 from eciopf.models.studies.security.analysis.examination import Relief
-from eciopf.models.studies.security.analysis.finding import Finding
+from eciopf.models.studies.security.analysis.finding import Finding, OutageStatus
 from eciopf.models.studies.security.analysis.passes import Passes
 from eciopf.models.studies.security.analysis.violations import Levels, Limits, Measure
 from eciopf.models.studies.security.optimisation.joint_model import JointModel
@@ -38,11 +39,12 @@ from eciopf.models.studies.security.optimisation.selection import Selection
 from eciopf.solvers import Status
 
 _MOST_ROUNDS, _MOST_ITERATIONS = 30, 120
+_WITH_A_POINT = (Status.OPTIMAL, Status.ITERATION_LIMIT)
 # As shares of the objective: how closely the model must predict it for the search to be over,
 # and the gain below which a round has stalled.
 _AGREES, _STALLED = 1e-7, 2e-4
 # A block has only the limits that are nearer than this: a share of a rating, p.u., and radians.
-_NEAR = {Measure.FLOW: 0.25, Measure.VOLTAGE: 0.03, Measure.ANGLE: 0.1, Measure.OUTPUT: 0.0}
+_NEAR = {Measure.FLOW: 0.25, Measure.VOLTAGE: 0.03, Measure.ANGLE: 0.1}
 # A block may take this many times the relief that its outage needs at the present dispatch.
 _MOST_RELIEF = 1.1
 # So many rounds try to lead an outage out of its voltage collapse. Its block may shed load, at a
@@ -73,6 +75,8 @@ class Penalised:
         self._outages = {outage.name: outage for outage in outages}
         self._penalty, self._plain = cast(float, joint.rules.penalty), plain.base
         self._chosen: list[str] = []
+        self._collapses: dict[str, Finding] = {}
+        self._last_failure = ""
         self._near: dict[str, Mask] = {}
         self._escapes: Counter[str] = Counter()
         self.optimum, self.findings = plain, dict[str, Finding]()
@@ -99,14 +103,19 @@ class Penalised:
             elif solved is None and not confined:
                 confined = True
             elif solved is None:
+                self.failure = self._last_failure
                 return
             if solved is None:
                 continue
-            self.count, self.failure = self.count + 1, ""
+            self.count += 1
             predicted = self.sense * value(active_objective(self._joint.model))
             latest = self._analyse(solved, {})
             predicted += self._penalty * sum(
-                latest.findings[n].mva for n in self._chosen if n not in solved.blocks
+                f.mva
+                for n, f in latest.findings.items()
+                if n in self._chosen
+                and n not in solved.blocks
+                and f.status is OutageStatus.COLLAPSES
             )
             # A round that met an outage which needs a block may have left its objective unknown.
             size, gain = (
@@ -115,6 +124,7 @@ class Penalised:
             )
             if gain > -_AGREES * size:
                 best, self.optimum, self.findings = latest, latest.optimum, latest.findings
+                self.failure = "" if solved.base.optimal else self._last_failure
             if abs(latest.total - predicted) <= _AGREES * size:
                 return
             stalls += not (new or escaping) and gain < _STALLED * size
@@ -124,18 +134,24 @@ class Penalised:
                 latest, confined = best, True
 
     def _analyse(self, optimum: Optimum, findings: dict[str, Finding]) -> _Round:
-        passes, outcomes = self._passes, {}
+        """A collapse is dear to measure, so without a block it keeps its first size for now."""
+        passes, outcomes, title = self._passes, {}, f"round {self.count}"
         analyst = Analyst(passes.job, optimum.dispatch)
-        for name in self._chosen:
+        for name in optimum.blocks:
             outcomes[name] = self._examine(analyst, optimum, name)
             findings[name] = outcomes[name].finding
+        for name, finding in self._collapses.items():
+            if name not in findings and not analyst.natural(self._outages[name]).solved:
+                findings[name] = finding._replace(is_final=False)
         others = [outage for name, outage in self._outages.items() if name not in findings]
-        title = f"round {self.count}"
         for lot in passes.worst_first(optimum.dispatch, others, title, findings):
             unknown = [outage for outage in lot if outage.name not in findings]
             passes.analyse(optimum.dispatch, unknown, Effort.SOME_STATE, title, findings)
-            if any(findings[o.name].violations for o in lot if o.name in findings):
+            failing = [f for o in lot if (f := findings.get(o.name)) and f.violations]
+            if any(finding.name not in self._chosen for finding in failing):
                 break
+        collapses = {n: f for n, f in findings.items() if f.status is OutageStatus.COLLAPSES}
+        self._collapses = collapses | self._collapses
         # An outage whose analysis raised an error has no violation by which to compare dispatches.
         violation = math.fsum(f.mva for f in findings.values() if math.isfinite(f.mva))
         total = self.sense * optimum.base.objective + self._penalty * violation
@@ -159,6 +175,11 @@ class Penalised:
         for name in list(joint.outages):
             joint.remove(name)
         for name in self._chosen:
+            is_given_up = self._escapes[name] >= _ESCAPES and name not in optimum.blocks
+            if is_given_up and (
+                name not in start.findings or start.findings[name].status is OutageStatus.COLLAPSES
+            ):
+                continue
             if name not in start.outcomes:
                 start.outcomes[name] = self._examine(analyst, optimum, name)
             _, state, relief = start.outcomes[name]
@@ -177,10 +198,14 @@ class Penalised:
         self._escapes.update(escaping)
         joint.penalise(violations)
         verdict = solve_joint(joint, self._passes.deadline, self._tee, patience=_MOST_ITERATIONS)
-        found = read_optimum(joint, verdict) if verdict.status is Status.OPTIMAL else None
-        if found is None or not found.base.optimal:
-            self.failure = f"the solver failed: {(found.base if found else verdict).message}"
+        found = read_optimum(joint, verdict) if verdict.status in _WITH_A_POINT else None
+        self._last_failure = f"the solver failed: {(found.base if found else verdict).message}"
+        if found is None or not (
+            found.base.optimal or found.base.max_violation < VERIFICATION_TOLERANCE
+        ):
             return None, escaping
+        if not found.base.optimal:  # the analysis will show whether this dispatch is better
+            found = found._replace(base=replace(found.base, status="feasible"))
         units = {name: getattr(self._plain, name) for name in ("objective_unit", "price_unit")}
         base = replace(found.base, objective=float(value(joint.own_objective)), **units)
         return found._replace(base=base), escaping
@@ -195,7 +220,7 @@ class Penalised:
         """A limit that was near in some round stays, so that rounds cannot take turns."""
         with np.errstate(all="ignore"):
             excess = limits.excess(limits.values(Levels.of_state(state, self._joint.rules)))[:, 0]
-        reach = np.array([_NEAR[measure] for measure in Measure])[limits.measure]
+        reach = np.array([_NEAR.get(measure, 0.0) for measure in Measure])[limits.measure]
         reach[limits.measure == Measure.FLOW] *= limits.upper[limits.measure == Measure.FLOW]
         name = state.outage.name
         near = self._near[name] = self._near.get(name, False) | (excess > -reach)

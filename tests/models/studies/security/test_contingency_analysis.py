@@ -5,7 +5,7 @@ import json
 
 import numpy as np
 import pytest
-from opf_support import small_case
+from opf_support import DATA, small_case
 from security_support import corridors, entry, grid, named
 
 from eciopf.cases import load_case
@@ -234,3 +234,13 @@ def test_ctrl_c_leaves_what_is_known(monkeypatch, rules):
     assert result.status == "interrupted" and np.isfinite(result.base.cost)
     assert entry(result, "branch_7")["cause"] == "the study was interrupted"
     assert len(named(result, "unresolved")) < 7 and json.dumps(result.to_dict(), allow_nan=False)
+
+
+def test_a_converter_that_supports_the_voltage_may_pass_its_rating():
+    case = load_case(DATA / "dc_line.m")
+    case.dcline.imax_to = np.array([5.0])
+    result = solve_secure_opf(case, contingencies=["branch_3"], **CLASSICAL)
+    after = result.after("branch_3")
+    current = np.hypot(after.dcline["pt"], after.dcline["qt"])[0] / after.bus["vm"][4]
+    amounts = {v["kind"]: v["amount"] for v in result.contingencies[0]["violations"]}
+    assert amounts["converter_limit"] == pytest.approx(current - 5)

@@ -149,6 +149,14 @@ def test_a_result_goes_to_json_pandas_and_pickles(case14):
     assert set(frames["violations"]["name"]) == {"branch_1"} and len(frames["bus"]) == 14
 
 
+def test_a_result_plots_its_gravest_outage_first(case14):
+    pyplot = pytest.importorskip("matplotlib.pyplot")
+    pyplot.switch_backend("agg")
+    figure = case14.plot()
+    assert figure.axes[-1].get_xticklabels()[0].get_text() == "branch_1"
+    pyplot.close(figure)
+
+
 def _cap(model):
     model.cap = pyo.Constraint(expr=model.pg[1] <= 1.0)
 

@@ -38,6 +38,10 @@ class Options:
     eps_x: float = 1e-4
     linear_solver: str = "auto"
 
+    @property
+    def accepted_error(self) -> float:
+        return self.eps_x if self.stopping == "paper" else self.tol
+
     @classmethod
     def parse(cls, given: Mapping[str, Any]) -> Self:
         """Options from values or their spellings, as they come from a command line."""

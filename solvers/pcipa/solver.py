@@ -22,6 +22,8 @@ from eciopf.solvers.constants import (
     RESTART_MU,
     RESTORED_PUSH,
     ROUGHLY_FEASIBLE,
+    TIGHT_MU,
+    TIGHTENING_GAIN,
 )
 from eciopf.solvers.kkt.coupled import CoupledKKT
 from eciopf.solvers.kkt.system import KKTSystem
@@ -103,8 +105,8 @@ class Pcipa:
         try:
             with np.errstate(all="ignore"):
                 refuse_crossed_bounds(nlp)
-                attempts.solve(system := self._analysed(), self._cold_start, self._optimum)
-                attempts.tighten(system)
+                attempts.solve(self._analysed(), self._cold_start, self._optimum)
+                attempts.tighten()
             status, message = Status.OPTIMAL, "optimal"
         except Stop as stop:
             status, message = stop.status, str(stop)
@@ -195,27 +197,32 @@ class _Attempts:
         if not self._converges(centred_iterate(problem, inside, RESTART_MU), cautious=True):
             raise self._failure()
 
-    def tighten(self, system: _System) -> None:
+    def tighten(self) -> None:
         """Go on while the objective falls when the NLP's internal variables take their true values.
 
         The variable that stands for |x| in 1 − exp(−|x|) can come to rest far out on the plateau.
         """
-        nlp = self._nlp
-        for tries_left in reversed(range(MOST_TIGHTENINGS + 1)):
-            x, multipliers = self._last_point()
-            tight = getattr(nlp, "with_true_internals", lambda same: same)(x)
-            if tight is x:
+        nlp, problem, options, units = self._nlp, self._problem, self._options, self._units
+        if (with_true_internals := getattr(nlp, "with_true_internals", None)) is None:
+            return
+        for _ in range(MOST_TIGHTENINGS):
+            if (tight := with_true_internals(x := self._last_point()[0])) is x:
                 return
             loose, true = values_at(nlp, x)[0], values_at(nlp, tight)[0]
-            if not loose - true > 10 * self._options.tol * (system.units.functions[-1] + abs(true)):
+            if not loose - true > TIGHTENING_GAIN * options.accepted_error * (
+                units.functions[-1] + abs(true)
+            ):
                 return
-            if not tries_left:
-                raise Stop(
-                    Status.NUMERICAL_FAILURE,
-                    "the solver gave up: a function of abs, maximum or minimum is too flat",
-                )
             self._monitor.say("an internal variable came loose: going on from its true value")
-            self.solve(system, tight, Optimum(tight, multipliers))
+            inside = self._scaled_start(tight / units.variables, RESTORED_PUSH)
+            descent = self._new_descent(problem, self._kkt, options)
+            start = centred_iterate(problem, inside, TIGHT_MU)
+            if descent.run(start, mu=TIGHT_MU, monotone=True) is not Ending.CONVERGED:
+                break
+        raise Stop(
+            Status.NUMERICAL_FAILURE,
+            "the solver gave up: a function of abs, maximum or minimum is too flat",
+        )
 
     def _scaled_start(self, x: Floats, push: float) -> Floats:
         inside = inside_bounds(self._problem, x, push)

@@ -185,8 +185,7 @@ class PcipaSolver(NLPSolver):
         return Pcipa(nlp)
 
     def _tolerance(self, options: dict[str, object]) -> float:
-        parsed = self._options(options)
-        return parsed.eps_x if parsed.stopping == "paper" else parsed.tol
+        return self._options(options).accepted_error
 
     def _run(
         self, nlp: CompiledNLP, options: dict[str, object], streams: Sequence[TextIO]

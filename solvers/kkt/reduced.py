@@ -81,15 +81,15 @@ class ReducedMatrix:
     def values(self, curvature: Floats, rho: Floats | float) -> Floats:
         """``curvature`` is W⁻¹Z, summed over the sides of each inequality."""
         problem = self._problem
-        slopes = problem.ineq.matrix.data
-        products = (slopes * problem.ineq.pattern.spread(curvature)).take(self._left)
-        products *= slopes.take(self._right)
+        jacobian = problem.ineq.matrix.data
+        products = (jacobian * problem.ineq.pattern.spread(curvature)).take(self._left)
+        products *= jacobian.take(self._right)
         parts = [
             problem.hessian.data[self._hessian_entries],
             products,
             problem.eq.matrix.data,
             # A long row is scaled by √(W⁻¹Z), which leaves −1 on its diagonal.
-            slopes[self._long_entries] * np.sqrt(curvature[self._long_owners]),
+            jacobian[self._long_entries] * np.sqrt(curvature[self._long_owners]),
             np.zeros(self.n),
             np.zeros(self.eq_count) - rho,
             np.full(len(self.long_rows), -1.0),

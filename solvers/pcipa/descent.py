@@ -128,7 +128,7 @@ class Descent:
             iterate, step = advance[0], advance[1]._replace(phase=phase or advance[1].phase)
 
     def _rescaled(self, iterate: Iterate, factor: float) -> Iterate:
-        """The shifts and margins of the method suit an objective whose slopes are near 1."""
+        """The shifts and margins of the method suit an objective whose gradient is near 1."""
         self.problem.rescale_objective(factor)
         self._schedule.rescale(factor)
         self._search.forget()

@@ -42,7 +42,7 @@ def _stepped(
 
 
 def _with_true_slacks(trial: Iterate) -> Iterate:
-    """Room to spare is no infeasibility, so the slack takes it up (Byrd, Hribar, Nocedal 1999)."""
+    """A margin is no infeasibility, so the slack takes it up (Byrd, Hribar, Nocedal 1999)."""
     distance = -trial.point.h
     w = np.where(distance > 2 * trial.w, distance, trial.w)
     return Iterate(trial.point, trial.lam, w, trial.z)

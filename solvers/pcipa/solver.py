@@ -209,9 +209,8 @@ class _Attempts:
             if (tight := with_true_internals(x := self._last_point()[0])) is x:
                 return
             loose, true = values_at(nlp, x)[0], values_at(nlp, tight)[0]
-            if not loose - true > TIGHTENING_GAIN * options.accepted_error * (
-                units.functions[-1] + abs(true)
-            ):
+            gain = (loose - true) / (units.functions[-1] + abs(true))
+            if not gain > TIGHTENING_GAIN * options.accepted_error:
                 return
             self._monitor.say("an internal variable came loose: going on from its true value")
             inside = self._scaled_start(tight / units.variables, RESTORED_PUSH)

@@ -28,12 +28,12 @@ class ElasticNLP:
             for bound in (lower, upper)
         )
         self.rows = join([below, above])  # the constraint of each new variable
-        self._slopes = np.repeat([1.0, -1.0], [len(below), len(above)])
-        self._slopes /= problem.row_scales()[self.rows]
+        self._coefficients = np.repeat([1.0, -1.0], [len(below), len(above)])
+        self._coefficients /= problem.row_scales()[self.rows]
         self._size = self._n + len(self.rows)
         self._anchor, self._pull = x, zeta / np.maximum(np.abs(x), 1.0) ** 2
         bounds = np.concatenate([lower[below], upper[above]])
-        missed = (bounds - values_at(nlp, x)[1][self.rows]) / self._slopes
+        missed = (bounds - values_at(nlp, x)[1][self.rows]) / self._coefficients
         self.start = np.concatenate([x, np.maximum(missed, 0.0) + 0.1])
         self._jacobian, self._hessian = nlp.evaluate_jacobian(), nlp.evaluate_hessian_lag()
         self._obj_factor = 1.0
@@ -80,12 +80,12 @@ class ElasticNLP:
 
     def evaluate_constraints(self) -> Floats:
         values = self.original.evaluate_constraints()
-        return values + np.bincount(self.rows, self._slopes * self._missed, len(values))
+        return values + np.bincount(self.rows, self._coefficients * self._missed, len(values))
 
     def evaluate_jacobian(self, out: sparse.coo_matrix | None = None) -> sparse.coo_matrix:
         own = self.original.evaluate_jacobian(out=self._jacobian)
         columns = np.arange(self._n, self._size)
-        return self._extended(own, self._slopes, self.rows, columns, own.shape[0], out)
+        return self._extended(own, self._coefficients, self.rows, columns, own.shape[0], out)
 
     def evaluate_hessian_lag(self, out: sparse.coo_matrix | None = None) -> sparse.coo_matrix:
         self.original.set_obj_factor(0.0)

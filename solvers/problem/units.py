@@ -1,6 +1,6 @@
 """The units that a problem's own numbers suggest, so that the user's choice does not matter.
 
-The method's shifts, margins and tolerances suit variables and slopes of the order of 1, as in a
+The method's shifts, margins and tolerances suit variables and derivatives near 1, as in a
 per-unit model. Whatever is far from that is restated in a unit of its own, and the rest is left
 alone. The units are powers of 2, so restating rounds nothing.
 """
@@ -41,28 +41,30 @@ def natural_units(nlp: NLP, start: Floats) -> Units:
     x = np.clip(start, lower, upper)
     try:
         objective, values = values_at(nlp, x)
-        slopes = _Slopes(nlp)
+        derivatives = _Derivatives(nlp)
     except ArithmeticError:
         return Units(np.ones(len(x)), np.ones(m + 1))
-    sizes = levels + _defined(np.append(values[:m], objective)) + slopes.by_function(np.abs(x))
-    variables = _variable_units(nlp, x, slopes, sizes, np.maximum(np.abs(lower), np.abs(upper)))
-    sizes = np.maximum(sizes, slopes.by_function(variables))
-    is_flat = (sizes < FLAT_FUNCTION) & slopes.has_variables()
+    sizes = levels + _defined(np.append(values[:m], objective)) + derivatives.by_function(np.abs(x))
+    variables = _variable_units(
+        nlp, x, derivatives, sizes, np.maximum(np.abs(lower), np.abs(upper))
+    )
+    sizes = np.maximum(sizes, derivatives.by_function(variables))
+    is_flat = (sizes < FLAT_FUNCTION) & derivatives.has_variables()
     if is_flat.any():
         # A function may be flat at the start alone, as a product is at 0.
         step = np.random.default_rng(0).uniform(0.05, 0.2, len(x))
         step *= np.minimum(variables, upper - lower)
         nlp.set_primals(np.where(x + step < upper, x + step, x - step))
         with contextlib.suppress(ArithmeticError):
-            slopes.update()
-        sizes = np.maximum(sizes, slopes.by_function(variables))
+            derivatives.update()
+        sizes = np.maximum(sizes, derivatives.by_function(variables))
     functions = np.where(is_flat & (sizes > 0) & (sizes < FLAT_FUNCTION), sizes, 1.0)
     if functions[-1] < 1:
         functions[-1] /= TYPICAL_GRADIENT
     return Units(*(np.exp2(np.round(np.log2(units))) for units in (variables, functions)))
 
 
-class _Slopes:
+class _Derivatives:
     """The absolute derivatives of the constraints and the objective; 0 where they are undefined."""
 
     def __init__(self, nlp: NLP) -> None:
@@ -98,16 +100,18 @@ def _defined(values: Floats) -> Floats:
     return np.where(np.isfinite(values), np.abs(values), 0.0)
 
 
-def _variable_units(nlp: NLP, x: Floats, slopes: _Slopes, sizes: Floats, box: Floats) -> Floats:
+def _variable_units(
+    nlp: NLP, x: Floats, derivatives: _Derivatives, sizes: Floats, box: Floats
+) -> Floats:
     """From each variable's reach: the move that changes a function by that function's size.
 
     A reach does not depend on the function's unit, but an unlucky start can make it extreme. So
     the variable's derivatives have to be unusual too. ``box`` is the size of its larger bound.
     """
     units, curved = np.ones(len(x)), np.full(len(x), np.inf)
-    weights = 1 / np.where(sizes > 0, sizes, np.maximum(slopes.by_function(units), 1.0))
-    shortest = 1 / slopes.by_variable(weights)
-    in_constraints = slopes.by_variable(np.append(np.ones(len(sizes) - 1), 0.0))
+    weights = 1 / np.where(sizes > 0, sizes, np.maximum(derivatives.by_function(units), 1.0))
+    shortest = 1 / derivatives.by_variable(weights)
+    in_constraints = derivatives.by_variable(np.append(np.ones(len(sizes) - 1), 0.0))
     ordinary = ORDINARY_REACH * np.maximum(1.0, ORDINARY_REACH * in_constraints)
     if (np.minimum(shortest, box) > ordinary).any():
         curved = _reach_by_curvature(nlp, x, weights)
@@ -115,11 +119,11 @@ def _variable_units(nlp: NLP, x: Floats, slopes: _Slopes, sizes: Floats, box: Fl
         large = np.minimum(np.maximum(shortest / TYPICAL_REACH, np.abs(x)), box)
         units = np.where((np.minimum(shortest, box) > ordinary) & (large < np.inf), large, units)
 
-    unit_slope = np.minimum(1 / (in_constraints + slopes.gradient), curved)
-    if (np.maximum(shortest, unit_slope) < 1 / ORDINARY_REACH).any():
-        typical = np.fmin(slopes.mean_reach(sizes), curved)
-        small = np.maximum(np.minimum(typical / TYPICAL_REACH, box), unit_slope)
-        units = np.where(np.maximum(typical, unit_slope) < 1 / ORDINARY_REACH, small, units)
+    of_unit_derivative = np.minimum(1 / (in_constraints + derivatives.gradient), curved)
+    if (np.maximum(shortest, of_unit_derivative) < 1 / ORDINARY_REACH).any():
+        typical = np.fmin(derivatives.mean_reach(sizes), curved)
+        small = np.maximum(np.minimum(typical / TYPICAL_REACH, box), of_unit_derivative)
+        units = np.where(np.maximum(typical, of_unit_derivative) < 1 / ORDINARY_REACH, small, units)
     return units
 
 

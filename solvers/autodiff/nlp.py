@@ -194,6 +194,14 @@ class CompiledNLP(ExtendedNLP):
         self._lower = np.concatenate([self._lower, bounds.row_lower])
         self._upper = np.concatenate([self._upper, bounds.row_upper])
 
+    def with_true_internals(self, primals: Floats) -> Floats:
+        """The point with each internal variable at the value of what it stands for."""
+        if self._compiled.extended is None:
+            return primals
+        self.set_primals(primals)
+        self._compiled.extended.true_values(self._inputs)
+        return self.get_primals()
+
     def in_model_terms(self, result: Result) -> Result:
         """Take the internal variables and rows out of a result.
 
@@ -204,12 +212,10 @@ class CompiledNLP(ExtendedNLP):
             The result in the order of ``get_pyomo_variables`` and ``get_pyomo_constraints``,
             with the objective that the model itself has at that point.
         """
-        extended = self._compiled.extended
-        if extended is None:
+        if self._compiled.extended is None:
             return result
         self._known_points = [self._start, result.x]
-        self.set_primals(result.x)
-        extended.true_values(self._inputs)
+        self.with_true_internals(result.x)
         n, m = len(self._compiled.variables), len(self._compiled.constraints)
         # In sqrt(maximum(a, b)), the internal variable can be positive while a and b are not.
         undefined = np.flatnonzero(np.isnan(self._values()))

@@ -227,3 +227,16 @@ def test_a_hard_problem_from_cute(name):
         nearby = {"bound_push": 1e-9, "bound_frac": 1e-9, "mu_init": 1e-8}
         pyo.assert_optimal_termination(pyo.SolverFactory("eciopf_ipopt").solve(m, options=nearby))
         assert pyo.value(m.objective) == pytest.approx(found, abs=1e-5 * (1 + abs(found)))
+
+
+def test_a_penalty_that_saturates_leaves_no_slope_behind():
+    """Here the variable for one bank's size drifts out to where the penalty is flat."""
+    from eciopf.models.studies.local_optima import optimum_near
+    from eciopf.scripts.bench.studies.families import Study
+
+    pytest.importorskip("cyipopt")
+    m = Study("sparse_placement", 50).build()
+    solution = solve_opf(m, diagnose=False)
+    point = {v.name: v.value for v in m.component_data_objects(pyo.Var) if not v.fixed}
+    assert solution.optimal
+    assert optimum_near(m, point, point, "ipopt") == pytest.approx(solution.objective, rel=1e-5)

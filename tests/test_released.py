@@ -78,6 +78,10 @@ def test_public_names_take_the_same_calls(path, then):
     if then["parameters"]:
         now = list(map(spelled, inspect.signature(item).parameters.values()))
         positional = [text for text in then["parameters"] if text.startswith("POSITIONAL")]
+        # An argument that was required may have gained a default.
+        now = [
+            text.partition("=")[0] if text.partition("=")[0] in positional else text for text in now
+        ]
         assert now[: len(positional)] == positional
         assert set(then["parameters"]) <= set(now)
         assert all("=" in text or "VAR_" in text for text in set(now) - set(then["parameters"]))

@@ -77,12 +77,10 @@ def _tables(*sections: Section) -> dict[str, str]:
 
 def _details(result: SecureSolution, ranked: list[Entry]) -> str:
     """Each outage that has violations or actions, to be opened. The gravest is open already."""
-    entries = [entry for entry in ranked if entry["violations"] or entry["actions"]]
-    entries.sort(
-        key=lambda entry: 0.0 if entry["violations"] else entry["redispatch"] or 0.0, reverse=True
-    )
-    entries.sort(key=lambda entry: not entry["violations"])
-    parts = []
+    mended = (entry for entry in ranked if entry["actions"] and not entry["violations"])
+    entries = [entry for entry in ranked if entry["violations"]]
+    entries += sorted(mended, key=lambda entry: -(entry["redispatch"] or 0.0))
+    parts: list[str] = []
     for entry in entries:
         violations = entry["violations"]
         passed = [summary.violation_in_words(v) for v in violations[:_MOST_VIOLATIONS]]

@@ -17,7 +17,7 @@ from eciopf.models.results.solution import Solution
 from eciopf.models.studies.security.analysis import dispatch
 from eciopf.models.studies.security.analysis.analyst import Analyst
 from eciopf.models.studies.security.analysis.verification import verified_state
-from eciopf.models.studies.security.optimisation import optimum
+from eciopf.models.studies.security.optimisation import optimum as present
 from eciopf.models.studies.security.report.after import StatesAfter
 from eciopf.models.studies.security.rules import Rules
 from eciopf.models.verification import OperatingPoint
@@ -58,7 +58,7 @@ class _After:
             name
         )
 
-    def _upgraded(self, old: Optimum) -> optimum.Optimum:
+    def _upgraded(self, old: Optimum) -> present.Optimum:
         (network, topo, point), rules, blocks = old.dispatch.state, old.dispatch.rules, {}
         new = dispatch.Dispatch(dispatch.with_regulating_units(network), topo, point, rules)
         analyst = Analyst(self.job, new)
@@ -67,5 +67,5 @@ class _After:
             prices = (
                 (solution.bus["lmp_p"], solution.bus["lmp_q"]) if solution else (np.zeros(0),) * 2
             )
-            blocks[name] = optimum.BlockResult(found, prices, effect if solution else 0.0, solution)
-        return optimum.Optimum(old.base, new, blocks)
+            blocks[name] = present.BlockResult(found, prices, effect if solution else 0.0, solution)
+        return present.Optimum(old.base, new, blocks)

@@ -7,7 +7,7 @@ import os
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from numbers import Real
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias, cast
 
 import numpy as np
 
@@ -169,7 +169,7 @@ def _emergency_voltage(
         if np.array_equal(voltage_limits(network), voltage_limits(network, emergency=True)):
             warnings.append("the case has no emergency voltage limits, so the normal ones hold")
         return setting
-    pair = list(setting) if np.iterable(setting) else []
+    pair = cast(list[float], list(setting) if np.iterable(setting) else [])
     if len(pair) == 2 and all(map(_is_number, pair)):
         lower, upper = map(float, pair)
         if 0 <= lower < upper and (upper < _IMPLAUSIBLE_VOLTAGE or upper == math.inf):

@@ -45,6 +45,8 @@ from eciopf.models.workers.job import Job
 # singular.
 _MORE_RELIEF = (1 + 1e-3, 1.02, 1.2, 2.0)
 _HALVINGS = 10
+# Fewer actions are worth this share more of a violation that cannot be removed.
+_SAME_VIOLATION = 1e-3
 _WAYS = {"shed": "shedding load of", "spill": "spilling output of"}
 
 
@@ -247,9 +249,12 @@ class Analyst:
                     return self._without_optimum(best, str(failure))
         if effort is not Effort.LEAST_ACTIONS:
             return best
-        with suppress(SolverFailure):
-            fewer = self._after_actions(natural, examination.least_actions(best.state), best.relief)
-            best = fewer if fewer.finding.status is best.finding.status else best
+        for is_firm in (False, True)[: 1 + best.finding.is_secure]:
+            with suppress(SolverFailure):
+                state = examination.least_actions(best.state, is_firm)
+                fewer = self._after_actions(natural, state, best.relief)
+                if fewer.finding.mva <= (1 + _SAME_VIOLATION) * best.finding.mva:
+                    return _final(fewer)
         return _final(best)
 
     def _after_actions(

@@ -32,7 +32,9 @@ def base_case(spec: Spec, rules: Rules) -> tuple[OperatingPoint, str, str, list[
     vm, va = (np.where(topo.bus_on, x, np.nan) for x in (1.0, np.radians(network.bus.va)))
     start = OperatingPoint(vm, va, pg, 0 * pg, sent, 0 * sent, 0 * sent)
     is_slack = topo.gen_on & np.isin(topo.gen_bus, topo.references)
-    response = OutageFlows(network, topo, start, 1.0 * is_slack, False).response(Outage("none"))
+    response = OutageFlows(network, topo, start, is_slack.astype(float), False).response(
+        Outage("none")
+    )
     state = solve_dc_response(without_voltage_control(response), replace(rules, redispatch=0.0))
     return state.point, "converged" if state.solved else "not_converged", state.cause, []
 

@@ -18,6 +18,7 @@ from eciopf.models.formulation.forms import formulation_of
 from eciopf.models.formulation.soft_limits import RATINGS, soften_limits
 from eciopf.models.opf import declare_opf
 from eciopf.models.power_flow.outages import State
+from eciopf.models.power_flow.units import by_unit, units_in_service
 from eciopf.models.studies.security.analysis.dispatch import carried
 from eciopf.models.studies.security.analysis.violations import MVA_PER_RADIAN, MVA_PER_VOLTAGE
 from eciopf.models.studies.security.rules import Rules
@@ -52,7 +53,7 @@ class Quantities(NamedTuple):
 
     @classmethod
     def of_point(cls, topo: Topology, point: OperatingPoint) -> Quantities:
-        q = np.concatenate([point.qg, point.dc_q_from, point.dc_q_to])[_units_on(topo)]
+        q = by_unit(point.qg, point.dc_q_from, point.dc_q_to)[units_in_service(topo)]
         known = (
             point.pg[topo.gen_on],
             point.dc_p_from[topo.dcline_on],
@@ -68,14 +69,10 @@ class Quantities(NamedTuple):
         return self.all_dc_p[places(self.topo.dcline_on, rows)]
 
     def q(self, units: Ints) -> Column:
-        return self.all_q[places(_units_on(self.topo), units)]
+        return self.all_q[places(units_in_service(self.topo), units)]
 
     def vm2(self, rows: Ints) -> Column:
         return self.all_vm2[places(self.topo.bus_on, rows)]
-
-
-def _units_on(topo: Topology) -> Mask:
-    return np.concatenate([topo.gen_on, topo.dcline_on, topo.dcline_on])
 
 
 def reactive_variables(block: OpfBlock) -> list[Var]:

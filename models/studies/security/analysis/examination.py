@@ -48,8 +48,10 @@ _RELIEF_COST = 1e3
 # Less relief than this, in p.u., is a solver's round-off.
 _NO_RELIEF = 1e-7
 _LOWEST_VOLTAGE = 0.51
-# While its actions are made least, a state may pass a limit by this much more, in p.u.
+# While its actions are made least, a state may pass a limit by this much, in p.u.
 _LEEWAY = 4e-7
+# Beside 1 for a move of the same size.
+_VIOLATION_COST = 300.0
 
 
 class SolverFailure(Exception):
@@ -104,7 +106,8 @@ class Relief(NamedTuple):
         found[bus_positions(network, list(self.spilled))] -= [
             v.value for v in self.spilled.values()
         ]
-        return network.base_mva * np.where(np.abs(found) > _NO_RELIEF, found, 0)
+        found[np.abs(found) <= _NO_RELIEF] = 0
+        return found * network.base_mva
 
 
 def with_relief(state: State, relief: Complexes) -> State:
@@ -139,16 +142,15 @@ class Examination:
         found = relief.by_bus()
         return self._state(model, with_relief(start, found).response), found
 
-    def least_actions(self, start: State) -> State:
-        """The state nearest to the dispatch that passes no limit further than the start does."""
+    def least_actions(self, start: State, is_firm: bool) -> State:
+        """The state nearest to the dispatch, of those with about the least violation.
+
+        If it ``is_firm`` it passes no limit. That is harder to solve where few such states exist.
+        """
         model, response, before = self._with_choices(start), start.response, self._before
-        for slacks in soften(model, self._dispatch.rules)[1]:
-            for slack in slacks.values():
-                slack.setub(
-                    max(slack.value, _LEEWAY)
-                    if slack.value < 2 * _LEEWAY
-                    else slack.value + _LEEWAY
-                )
+        violation, slacks = soften(model, self._dispatch.rules)
+        for variables in slacks if is_firm else ():
+            variables.setub(_LEEWAY)
         after, spec = Quantities.of_block(model), model.spec
         changes = [
             (1.0, after.pg(spec.gen_rows) - before.pg(spec.gen_rows)),
@@ -160,7 +162,7 @@ class Examination:
                 (VOLTAGE_COST / 2, after.vm2(buses) - before.vm2(buses)),
                 (REACTIVE_COST, after.q(fixed) - before.q(fixed)),
             ]
-        self._minimise(model, quicksum(list(_absolute(model, changes))))
+        self._minimise(model, quicksum([_VIOLATION_COST * violation, *_absolute(model, changes)]))
         return self._state(model, start.response)
 
     def least_relief(self, start: State) -> tuple[State, Complexes]:

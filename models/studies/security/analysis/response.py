@@ -70,7 +70,12 @@ class ResponseTies:
             (stays + 1).tolist(), after.pg(stays) - before.pg(stays) == 0
         )
         unbound(block.pg, block.held_output)
-        lines = lines[~responds[len(gen) :].reshape(2, -1).any(axis=0)[lines]]
+        lines = lines[
+            ~(
+                responds[len(gen) + lines]
+                | responds[len(gen) + len(self.state.topo.dcline_on) + lines]
+            )
+        ]
         if len(lines):
             change = after.dc_p(lines) - before.dc_p(lines)
             block.held_flow = constraints_over((lines + 1).tolist(), change == 0)
@@ -116,7 +121,9 @@ class ResponseTies:
     def _bound(self, variables: list[Var], units: Ints, keeps: Mask, *limits: Floats) -> None:
         """Units that do not stop have their limits as bounds in any case."""
         if self._rules.units_stop:
-            lower, upper = (np.where(keeps & np.isfinite(x[units]), x[units], None) for x in limits)
+            lower, upper = (
+                np.where(keeps & np.isfinite(x[units]), x[units], np.array(None)) for x in limits
+            )
             for variable, low, high in zip(variables, lower, upper, strict=True):
                 variable.bounds = low, high
 
@@ -134,10 +141,10 @@ class ResponseTies:
         confined, limit = confined[units], np.where(regime > 0, high[units], low[units])
         implied = (state.point.pg - response.before.pg)[units] / share
         delta = np.zeros(len(units))
-        for members_ in (np.flatnonzero(island == k) for k in np.unique(island)):
-            last = members_[np.abs(implied[members_]).argmax()]
-            delta[members_] = implied[last]
-            if regime[members_].all():  # somebody has to balance the island
+        for of_island in (np.flatnonzero(island == k) for k in np.unique(island)):
+            last = of_island[np.abs(implied[of_island]).argmax()]
+            delta[of_island] = implied[last]
+            if regime[of_island].all():  # somebody has to balance the island
                 regime[last], confined[last] = 0, True
         variables = [self._block.pg[unit + 1] for unit in units.tolist()]
         self._bound(variables, units, confined & (regime == 0), low, high)

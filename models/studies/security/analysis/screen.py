@@ -180,7 +180,8 @@ class Screen:
             (response.p_max[of_p], v_upper, response.q_max[of_q]),
         )
         cost = np.repeat([1.0, VOLTAGE_COST, REACTIVE_COST], [len(of_p), len(of_v), len(of_q)])
-        return _Controls(of_p, of_v, of_q, *map(np.concatenate, columns), cost)
+        now, before, lower, upper = map(np.concatenate, columns)
+        return _Controls(of_p, of_v, of_q, now, before, lower, upper, cost)
 
     def _step(
         self, trial: _Trial, controls: _Controls, watched: Ints, margin: float

@@ -95,7 +95,7 @@ class Levels(NamedTuple):
         p = by_unit(point.pg, -point.dc_p_from, dc_delivery(network, topo, point))
         q = by_unit(point.qg, point.dc_q_from, point.dc_q_to)
         columns = point.voltage, point.vm, *flows, topo.branch_on, p, q
-        return cls(*(column[:, None] for column in columns))
+        return cls._make(column[:, None] for column in columns)
 
 
 class Measure(IntEnum):

@@ -183,7 +183,7 @@ class Penalised:
             if name not in start.outcomes:
                 start.outcomes[name] = self._examine(analyst, optimum, name)
             _, state, relief = start.outcomes[name]
-            if state.solved and (relief is None or lacks_reserve(state)):
+            if state.solved and (relief is None or _has_spent_reserve(state)):
                 block = self._add(analyst, state, confined)
                 violations += [soften(block, joint.rules)[0], scale_relief(block, relief)]
             elif state.solved and self._escapes[name] < _ESCAPES:
@@ -229,7 +229,7 @@ class Penalised:
         return with_limits_at(state.network, buses, branches)
 
 
-def lacks_reserve(state: State) -> bool:
+def _has_spent_reserve(state: State) -> bool:
     """Whether some island's units give all or as little as they can, within a thousandth."""
     units = state.response.active
     total = units.members @ unit_output(state.response, state.point)[0]

@@ -225,9 +225,10 @@ def test_ctrl_c_leaves_what_is_known(monkeypatch, rules):
     analyse = Analyst.analyse
 
     def interrupted(self, outages, *rest):
-        if any(outage.name == "branch_7" for outage in outages):
-            raise KeyboardInterrupt
-        return analyse(self, outages, *rest)
+        for finding in analyse(self, outages, *rest):
+            if finding.name == "branch_7":
+                raise KeyboardInterrupt
+            yield finding
 
     monkeypatch.setattr(Analyst, "analyse", interrupted)
     result = solve_secure_opf(small_case(), **rules)

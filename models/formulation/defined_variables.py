@@ -21,7 +21,7 @@ class DefinedVariable(IndexedVar):
 
     Taking a member makes it an ordinary Var of the block, with the constraint
     ``<name>_definition``. ``present`` gives its values at the block's point, and ``definition``
-    gives the equations from its column and those values.
+    gives the equations from its column and those values. Its members then are of ``member_class``.
     """
 
     def __init__(
@@ -31,22 +31,25 @@ class DefinedVariable(IndexedVar):
         domain: SetData,
         present: Callable[[], Floats],
         definition: Callable[[Column, Floats], Relation],
+        member_class: type[VarData] = VarData,
     ) -> None:
         super().__init__(block.buses, within=domain, name=name)
         self.construct()
         self.__class__ = IndexedVar
         set_values(members_of(self), present())
         self.__class__ = DefinedVariable
-        self._waiting = block, name, present, definition
+        self._waiting = block, name, present, definition, member_class
 
     def _declared(self) -> Var:
-        block, name, present, definition = self._waiting
+        block, name, present, definition, member_class = self._waiting
         if (earlier := defined_variable(block, name)) is not None:
             return earlier
         del self._waiting
         self.__class__ = IndexedVar
         block.add_component(name, self)
         set_values(members_of(self), start := present())
+        for member in members_of(self):
+            member.__class__ = member_class
         name = f"{name}_definition"
         if name in block.spec.declared:  # left from a variable that the user has deleted
             block.del_component(name)

@@ -1,16 +1,19 @@
 """|V| and θ in the ECI model: as numbers, and as the variables ``vm`` and ``va``.
 
 The variables are declared when they are first used, each with the equation that defines it. They
-start at the block's present voltages, so they can also be asked for after a solve.
+start at the block's present voltages, so they can also be asked for after a solve. A value that
+the user writes to one moves ``e`` and ``f`` along, so that it is a start.
 """
 
 from __future__ import annotations
 
+import cmath
 import math
 from functools import partial
 
 import numpy as np
 from pyomo.core import NonNegativeReals, Reals
+from pyomo.core.base.var import VarData
 from scipy import sparse
 
 from eciopf.cases.network import Floats
@@ -21,6 +24,9 @@ from eciopf.models.formulation.defined_variables import DefinedVariable
 from eciopf.models.formulation.phasors import Phasor, angle_of
 from eciopf.models.formulation.spec import Spec
 from eciopf.solvers.patterns.columns import Column, Relation
+
+# Values that agree so well, as those of an answer do, are restored without moving each other.
+_AGREEMENT = 1e-6
 
 
 def present_voltages(block: OpfBlock, spec: Spec) -> tuple[Floats, Floats]:
@@ -53,12 +59,60 @@ def unwrapped_angles(va: Floats, spec: Spec) -> Floats:
     return va + math.tau * total[:count]
 
 
+class _PolarPart(VarData):
+    """Solvers load their answers without validation, and that leaves ``e`` and ``f`` alone."""
+
+    __slots__ = ()
+
+    def _replaced(self, voltage: complex, number: float) -> complex:
+        raise NotImplementedError
+
+    def set_value(self, val: float | None, skip_validation: bool = False) -> None:
+        super().set_value(val, skip_validation)
+        if not skip_validation:
+            self._move_rectangular()
+
+    def _write(self, number: float | None) -> None:
+        super().set_value(number, skip_validation=True)
+        self._move_rectangular()
+
+    value = property(VarData.value.fget, _write)
+
+    def _move_rectangular(self) -> None:
+        block, bus = self.parent_block(), self.index()
+        e, f = block.e[bus], block.f[bus]
+        if self.value is None or e.value is None or f.value is None:
+            return
+        old = complex(e.value, f.value)
+        new = self._replaced(old, self.value)
+        if abs(new - old) > _AGREEMENT:
+            followers = [(e, new.real), (f, new.imag)]
+            followers += [(block.vg2[bus], abs(new) ** 2)] if bus in block.vg2 else []
+            for variable, number in followers:
+                if not variable.fixed:
+                    variable.set_value(number, skip_validation=True)
+
+
+class _Magnitude(_PolarPart):
+    __slots__ = ()
+
+    def _replaced(self, voltage: complex, number: float) -> complex:
+        return cmath.rect(number, cmath.phase(voltage))
+
+
+class _Angle(_PolarPart):
+    __slots__ = ()
+
+    def _replaced(self, voltage: complex, number: float) -> complex:
+        return cmath.rect(abs(voltage), number)
+
+
 def magnitudes(block: OpfBlock) -> DefinedVariable:
     def definition(vm: Column, _: Floats) -> Relation:
         return vm**2 - members(block.vm2) == 0
 
     present = partial(_present, block, 0, otherwise=1.0)
-    return DefinedVariable(block, "vm", NonNegativeReals, present, definition)
+    return DefinedVariable(block, "vm", NonNegativeReals, present, definition, _Magnitude)
 
 
 def angles(block: OpfBlock) -> DefinedVariable:
@@ -68,7 +122,7 @@ def angles(block: OpfBlock) -> DefinedVariable:
         v = Phasor(members(block.e), members(block.f))
         return va - angle_of(v, members(block.vm2), start) == 0
 
-    return DefinedVariable(block, "va", Reals, partial(_present, block, 1, 0.0), definition)
+    return DefinedVariable(block, "va", Reals, partial(_present, block, 1, 0.0), definition, _Angle)
 
 
 def _present(block: OpfBlock, part: int, otherwise: float) -> Floats:

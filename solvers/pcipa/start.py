@@ -108,7 +108,7 @@ def _completed(problem: Problem, kkt: KKTSystem, point: Point, known: Floats) ->
 
     That is a Newton system with no Hessian, in which W⁻¹Z is W⁻² in proportion to δ.
     """
-    near = np.clip(FITTED_SLACKS[1] * problem.violation(point), *FITTED_SLACKS)
+    near = np.clip(FITTED_SLACKS[1] * problem.violation(point) ** 2, *FITTED_SLACKS)
     w = np.maximum(-point.h, near)
     given = np.nan_to_num(known)
     gradient = (

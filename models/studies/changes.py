@@ -101,9 +101,10 @@ def _changed(column: Floats, new: Floats | None) -> Floats:
 def with_prices(network: Network, prices: Floats) -> Costs:
     """The cost table with a straight line through 0 in each row whose price is not NaN."""
     count, rows = len(network.gen), np.flatnonzero(~np.isnan(prices))
-    costs = network.gencost or Costs(
-        np.full(count, POLYNOMIAL), *np.zeros((2, count)), np.full(count, 2), np.zeros((count, 2))
-    )
+    costs, zeros = network.gencost, np.zeros(count)
+    if costs is None:
+        kinds, counts = np.full(count, POLYNOMIAL), np.full(count, 2)
+        costs = Costs(kinds, zeros, zeros.copy(), counts, np.zeros((count, 2)))
     model, terms = costs.model.copy(), costs.count.copy()
     values = np.pad(costs.values, ((0, 0), (0, max(2 - costs.values.shape[1], 0))))
     model[rows], terms[rows], values[rows] = POLYNOMIAL, 2, 0.0

@@ -136,7 +136,8 @@ def run(arguments: argparse.Namespace) -> int:
             {row: rate for one in arguments.ramp or () for row, rate in one.items()},
             profiles=None if day is None else profile_table(arguments.case, day),
             commitment=arguments.commitment,
-            **changes,
+            customize=changes.get("customize"),
+            customize_schedule=changes.get("customize_schedule"),
             **model_arguments(arguments),
         )
         schedule = solve_schedule(

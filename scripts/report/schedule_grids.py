@@ -25,7 +25,7 @@ def status_of(schedule: Schedule) -> Mask:
 def status_chart(schedule: Schedule) -> str:
     """A bar over the periods in which a unit runs. Nothing, if no unit is ever switched."""
     status, network = status_of(schedule), schedule.network
-    switched = status.any(axis=0) & ~status.all(axis=0)
+    switched = np.logical_or.reduce(status != status[0])
     for unit in schedule.commitment.units if schedule.commitment else ():
         switched[unit.gen - 1] = True
     if not switched.any():

@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from eciopf.cases.errors import CaseError, quoted
+from eciopf.cases.formats.pandapower.conversion import UNLIMITED
 from eciopf.cases.formats.pandapower.json_files import parse_net, parse_table
 from eciopf.cases.network import Floats, Network
 from eciopf.cases.network.lookup import ElementIndex
@@ -32,8 +33,6 @@ _SOURCES = {
     "sgen": ("renewables", "powerplants"),
     "gen": ("renewables", "powerplants"),
 }
-# pandapower gives this many MW for a limit that is not set.
-_NO_LIMIT = 1e9
 
 
 class _Series(NamedTuple):
@@ -116,7 +115,7 @@ def _changes(series: _Series, network: Network, index: ElementIndex) -> dict[str
         return {}
     # The profile is the most that is available or wanted, and the OPF may curtail it to 0.
     if generates:
-        floor = {f"pmin:{name}": np.zeros(len(values))} if pmin <= -_NO_LIMIT else {}
+        floor = {f"pmin:{name}": np.zeros(len(values))} if pmin <= -UNLIMITED else {}
         return floor | {f"pmax:{name}": values.clip(0, pmax)}
     wanted = np.maximum(-values.clip(0), pmin)
     return {f"pmin:{name}": wanted, f"pmax:{name}": np.maximum(wanted, min(pmax, 0.0))}

@@ -194,8 +194,10 @@ def _of_ramps(model: ScheduleModel) -> Iterator[Conflict]:
                 break
             runs_on = t and period.available[k - 1] and periods[t - 1].available[k - 1]
             limit = ramp[name, k] if runs_on and (name, k) in ramp else None
-            is_limited = limit is not None and limit.active and limit.has_lb() and limit.has_ub()
-            low, high = (low + limit.lb, high + limit.ub) if is_limited else (-math.inf, math.inf)
+            if limit is not None and limit.active and limit.has_lb() and limit.has_ub():
+                low, high = low + limit.lb, high + limit.ub
+            else:
+                low, high = -math.inf, math.inf
             lower, upper = _range(pg[k])
             if (gap := max(lower - high, low - upper)) > _MARGIN:
                 side, needed, reached = (

@@ -46,7 +46,7 @@ def dispatch_model(
     periods = [
         period.with_status(row) for period, row in zip(horizon.periods, running, strict=True)
     ]
-    in_use = horizon.available().any(axis=0)
+    in_use = horizon.in_use()
     with paused_gc():
         cases = [with_idle_units(period.case, in_use & ~period.available) for period in periods]
         model = declare_periods(replace(horizon, periods=periods), cases, **arguments)
@@ -68,7 +68,8 @@ def with_idle_units(network: Network, idle: Mask) -> Network:
         return network
     gen, costs = network.gen, network.gencost
     columns = {name: np.where(idle, 0.0, getattr(gen, name)) for name in _ZERO_WHEN_OFF}
-    unset = replace(gen, **dict.fromkeys(gen.optional_names()))
+    defaults: dict[str, Any] = dict.fromkeys(gen.optional_names())
+    unset = replace(gen, **defaults)
     for name, column in gen.optional_columns().items():
         columns[name] = np.where(idle, unset.optional(name), column)
     if costs is not None:

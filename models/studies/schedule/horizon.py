@@ -50,6 +50,10 @@ class Horizon:
         """Only then is ``model.reserve`` ours. Otherwise the name is free for users."""
         return any(period.reserve for period in self.periods)
 
+    def in_use(self) -> Mask:
+        """Which generators are in service in any period."""
+        return np.logical_or.reduce(self.available())
+
     def available(self) -> Mask:
         """Which generators are in service, by period and row."""
         return np.array([period.available for period in self.periods])
@@ -75,6 +79,10 @@ if TYPE_CHECKING:
         on: Var
         start: Var
         stop: Var
+        switching_cost: Expression
+        running_cost: Var
+        losses: Var
+        loss_share: Param
         cost: Expression
         objective: Objective
         dual: Suffix

@@ -94,7 +94,7 @@ def build_schedule(
         Horizon(network, [], warnings, periods=periods), storage, ramp, commitment
     )
     horizon.seconds["read"] = time.perf_counter() - began
-    arguments = model_arguments | {
+    arguments: dict[str, Any] = model_arguments | {
         "objective": objective,
         "controls": controls,
         "customize": customize,
@@ -133,7 +133,7 @@ def _read_horizon(
         return found[0]
 
     units = [] if storage is None else noted(read_storage(network, storage))
-    units += noted(storage_of_case(network, horizon.available().any(axis=0)))
+    units += noted(storage_of_case(network, horizon.in_use()))
     switchable = [] if commitment is None else noted(read_switchable(network, periods, commitment))
     ramps = noted(read_ramps(network, periods, ramp, switchable))
     return replace(horizon, units=units, ramps=ramps, switchable=switchable)

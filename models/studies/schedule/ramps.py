@@ -12,6 +12,7 @@ from typing import TypeAlias
 import numpy as np
 
 from eciopf.cases import CaseError, Network
+from eciopf.cases.network import Floats
 from eciopf.cases.network.labels import element_name
 from eciopf.cases.network.limits import ramp_rates
 from eciopf.cases.network.topology import Mask
@@ -43,7 +44,7 @@ def read_ramps(
     sizes = np.max([network.gen.pmax, *(period.case.gen.pmax for period in periods)], axis=0)
     own = ramp_rates(network)
 
-    def in_mw(setting: object) -> np.ndarray:
+    def in_mw(setting: object) -> Floats:
         if setting == "case":
             return own
         if match := isinstance(setting, str) and IN_MW.fullmatch(setting.strip()):
@@ -94,7 +95,7 @@ def _row_of(key: object, network: Network, elements: Elements) -> int:
         raise CaseError(f"ramp: {error}") from None
 
 
-def _unused_rates(periods: Sequence[Period], rates: np.ndarray, sizes: np.ndarray) -> list[str]:
+def _unused_rates(periods: Sequence[Period], rates: Floats, sizes: Floats) -> list[str]:
     """A warning for those of the case's rates that could bind if they were used."""
     if len(periods) < 2:
         return []

@@ -145,7 +145,7 @@ def storage_section(schedule: ScheduleFields) -> Section:
 def status_section(schedule: ScheduleFields) -> Section:
     """A row for each unit of a commitment that runs at all, with a mark for each period."""
     units = schedule.commitment.units if schedule.commitment else []
-    status = schedule.series("gen", "status").T if units else []
+    status = schedule.series("gen", "status").T.astype(int) if units else np.empty((0, 0), int)
     rows: list[Sequence[object]] = [
         (element_name(schedule.network, "gen", k), "".join(".#"[on] for on in status[k]))
         for k in (unit.gen - 1 for unit in units)

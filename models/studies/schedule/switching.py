@@ -45,7 +45,7 @@ def read_switchable(
     in_use = np.any([period.available for period in periods], axis=0)
     obstacles = _obstacles(network, periods)
     if isinstance(source, str) and source == "all":
-        rows = np.flatnonzero(in_use & gains_from_being_off(periods)).tolist()
+        rows = np.flatnonzero(gains_from_being_off(periods)).tolist()
         units = [_with_costs_of_case(network, row) for row in rows if row not in obstacles]
         reason = "no unit has a Pmin above 0 or a no-load cost, so none is switched off"
         return units, [] if units else [f"commitment: {reason}"]
@@ -73,9 +73,10 @@ def read_switchable(
 
 def gains_from_being_off(periods: Sequence[Period]) -> Mask:
     """Which generators must give some power, or cost something at 0 MW, in some period."""
-    gains = np.any([period.case.gen.pmin > 0 for period in periods], axis=0)
-    for row in np.flatnonzero(~gains).tolist():
-        gains[row] = any(no_load_cost(period.case, row) > 0 for period in periods)
+    gains = np.zeros(len(periods[0].case.gen), dtype=bool)
+    for period in periods:
+        for row in np.flatnonzero(period.available & ~gains).tolist():
+            gains[row] = period.case.gen.pmin[row] > 0 or no_load_cost(period.case, row) > 0
     return gains
 
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 from pyomo.core import Binary, UnitInterval, value
 
@@ -105,7 +105,7 @@ class Chooser:
             if self._deadline.has_passed():
                 self.status = Status.TIME_LIMIT
                 break
-            seconds = share * float(self._deadline.limit({})["time_limit"])
+            seconds = share * cast(float, self._deadline.limit({})["time_limit"])
             outcome = self._solver.solve_mip(self.model, self._gap, seconds, self._tee)
             if outcome.status is Status.INTERRUPTED:
                 raise KeyboardInterrupt

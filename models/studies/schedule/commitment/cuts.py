@@ -26,7 +26,7 @@ from eciopf.models.formulation.block import Term
 from eciopf.models.studies.schedule.commitment.first_stage import cost_lines
 from eciopf.models.studies.schedule.commitment.second_stage import State, Trial
 from eciopf.models.studies.schedule.horizon import Horizon, ScheduleModel
-from eciopf.models.studies.schedule.periods import Period, PeriodName
+from eciopf.models.studies.schedule.periods import NO_LIMIT, Period, PeriodName
 
 # The first stage may move a period's losses by this share of the last trial's.
 _LOSS_RANGE = 0.25
@@ -50,6 +50,7 @@ class Penalties(NamedTuple):
 def penalties(horizon: Horizon) -> Penalties:
     """Ignoring a shortage must cost more than running any one unit for the whole horizon."""
     first, hours = horizon.periods[0].case, sum(period.hours for period in horizon.periods)
+    assert first.gencost is not None
     dearest = max(
         unit.startup_cost
         + unit.shutdown_cost
@@ -57,7 +58,7 @@ def penalties(horizon: Horizon) -> Penalties:
         for unit in horizon.switchable
     )
     curves = {id(period.case.gencost): period.case for period in horizon.periods}
-    rows = np.flatnonzero(horizon.available().any(axis=0)).tolist()
+    rows = np.flatnonzero(horizon.in_use()).tolist()
     slopes = (abs(s) for case in curves.values() for row in rows for s, _ in cost_lines(case, row))
     shedding = getattr((horizon.second_stage or {})["controls"], "shedding", None)
     prices = shedding.values() if isinstance(shedding, dict) else [shedding or 0.0]
@@ -164,7 +165,7 @@ def _worth_of_lack(weights: Complexes, state: State) -> float:
 
 def _best(weights: Floats, lower: Floats, upper: Floats) -> Floats:
     """The most that each output is worth between its limits."""
-    return weights * np.nan_to_num(np.where(weights > 0, upper, lower), posinf=1e9, neginf=-1e9)
+    return weights * np.nan_to_num(np.where(weights > 0, upper, lower)).clip(-NO_LIMIT, NO_LIMIT)
 
 
 def _by_status(first: ScheduleModel, t: PeriodName, worth: Floats, running: Mask) -> list[Term]:

@@ -29,8 +29,9 @@ from pyomo.core.base.constraint import ConstraintData
 from pyomo.core.base.objective import ObjectiveData
 
 from eciopf.cases import Network
-from eciopf.cases.network import PIECEWISE, Floats
+from eciopf.cases.network import PIECEWISE
 from eciopf.cases.network.costs import polynomial, segments
+from eciopf.cases.network.topology import Mask
 from eciopf.models.formulation.block import Term
 from eciopf.models.formulation.components import constraints
 from eciopf.models.formulation.controls import Controls
@@ -87,17 +88,20 @@ def _complete_if_linear(
     called: list[str] = []
 
     def checked(name: str) -> Callable[[BlockData], None] | None:
+        if (given := changes[name]) is None:
+            return None
+
         def change(block: BlockData) -> None:
             called.append(name)
             before = set(map(id, _statements(block)))
-            function(block)
+            given(block)
             for member in _statements(block):
                 if member.ctype is Objective or id(member) not in before:
                     term = member.expr if member.ctype is Objective else member.body
                     if term.polynomial_degree() not in (0, 1):
                         raise _NotLinear(f"'{member.name}' is not linear")
 
-        return None if (function := changes[name]) is None else change
+        return change
 
     try:
         complete(model, checked("customize"), checked("customize_schedule"))
@@ -184,7 +188,7 @@ def _declare_switching(model: ScheduleModel) -> None:
     model.transition = constraints(transitions)
 
 
-def _has_power(model: ScheduleModel, period: Period) -> np.ndarray:
+def _has_power(model: ScheduleModel, period: Period) -> Mask:
     """A unit whose availability has fallen to 0 cannot run. A condenser never had any."""
     return (period.case.gen.pmax > 0) | (model.horizon.network.gen.pmax <= 0)
 
@@ -227,7 +231,7 @@ def cost_lines(network: Network, row: int) -> list[tuple[float, float]]:
     if curve.order < 2:
         return [(float(curve[1]), float(curve[0]))]
     reach = 2 * max(float(np.abs(network.bus.pd).sum()), abs(gen.pmin[row].clip(0)), 1.0)
-    powers: Floats = np.linspace(*np.clip([gen.pmin[row], gen.pmax[row]], -reach, reach), _TANGENTS)
+    powers = np.linspace(max(gen.pmin[row], -reach), min(gen.pmax[row], reach), _TANGENTS)
     slopes = curve.deriv()(powers)
     if np.diff(slopes).min() < 0:  # where a curve is not convex, tangents would lie above it
         slopes = np.array([(curve(powers[-1]) - curve(powers[0])) / (powers[-1] - powers[0])])

@@ -99,12 +99,13 @@ class _Search:
             gap = _EXACT if self._is_small else DEFAULT_GAP
         elif isinstance(gap, bool) or not isinstance(gap, Real) or not 0 <= gap < 1:
             raise CaseError(f"the commitment's gap must be a share such as 0.003, not {gap!r}")
-        self._gap, self._solver = max(gap, _EXACT), make_solver(settings.first_solver)
-        if not isinstance(self._solver, OtherSolver):
+        solver = make_solver(settings.first_solver)
+        if not isinstance(solver, OtherSolver):
             raise CaseError(
-                f"{self._solver.name} takes no binary variables: give the commitment a solver "
+                f"{solver.name} takes no binary variables: give the commitment a solver "
                 "such as highs"
             )
+        self._gap, self._solver = max(gap, _EXACT), solver
         self._chooser = Chooser(first, self._solver, self._gap, deadline, settings.tee)
         self._penalties, edits = cuts.penalties(first.horizon), Edits(first)
         self.second = SecondStage(

@@ -112,6 +112,7 @@ def price_injections(model: ScheduleModel, penalty: float) -> dict[object, Var]:
     slacks = {t: allow_injections(block, block.buses) for t, block in model.period.items()}
     energy = quicksum(model.hours[t] * quicksum(slacks[t].values()) for t in slacks)
     objective = active_objective(model)
+    assert objective is not None
     objective.set_value(objective.expr + penalty * model.horizon.network.base_mva * energy)
     return slacks
 
@@ -130,4 +131,4 @@ def _state(block: OpfBlock, hours: float, slacks: Var) -> State:
         np.nan_to_num(sum(formulation.flows(network_as_solved(block, spec), topo, point)).real) / 2
     )
     losses = np.bincount(topo.from_bus, halves, count) + np.bincount(topo.to_bus, halves, count)
-    return State(topo, lacking, (active + 1j * reactive) / hours, losses)
+    return State(topo, lacking, (active + 1j * reactive) / hours, losses.astype(float))

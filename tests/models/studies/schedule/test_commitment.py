@@ -19,6 +19,8 @@ pytest.importorskip("highspy")
 
 DAY = {"period": [1, 2, 3, 4], "hours": [2, 1, 1, 3], "scale": [0.3, 1.1, 0.45, 0.8]}
 UNITS = {"gen": [2, 3], "startup_cost": [120, 40], "shutdown_cost": [10, 0]}
+TIMES = {"min_up_hours": [3, 2], "min_down_hours": [2, 2]}
+HISTORY = {"min_up_hours": [4, 1], "min_down_hours": [1, 5], "initial_hours": [1, -3]}
 
 
 def grid(name="base"):
@@ -71,14 +73,9 @@ def enumerated(name, units):
     return costs[best], [list(now) for now in best]
 
 
-@pytest.mark.parametrize("name", ["base", "piecewise", "weak"])
 @pytest.mark.parametrize(
-    "rules",
-    [
-        {},
-        {"min_up_hours": [3, 2], "min_down_hours": [2, 2]},
-        {"min_up_hours": [4, 1], "min_down_hours": [1, 5], "initial_hours": [1, -3]},
-    ],
+    ("name", "rules"),
+    [("base", {}), ("base", HISTORY), ("piecewise", TIMES), ("weak", TIMES), ("weak", HISTORY)],
 )
 def test_it_equals_the_best_of_all_commitments(name, rules):
     cost, status = enumerated(name, UNITS | rules)

@@ -15,6 +15,7 @@ from typing import NamedTuple
 import numpy as np
 from pyomo.core import quicksum, value
 from pyomo.core.base.constraint import ConstraintData
+from pyomo.repn import generate_standard_repn
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
@@ -23,7 +24,7 @@ from eciopf.cases.network.admittance import Complexes
 from eciopf.cases.network.costs import evaluate
 from eciopf.cases.network.topology import Mask
 from eciopf.models.formulation.block import Term
-from eciopf.models.studies.schedule.commitment.first_stage import cost_lines
+from eciopf.models.studies.schedule.commitment.first_stage import PENALTY_UNIT, cost_lines
 from eciopf.models.studies.schedule.commitment.second_stage import State, Trial
 from eciopf.models.studies.schedule.horizon import Horizon, ScheduleModel
 from eciopf.models.studies.schedule.periods import NO_LIMIT, Period, PeriodName
@@ -199,4 +200,9 @@ def _add_cut(
     needed, price = _OVERSHOOT * lack, prices.lack * period.case.base_mva * period.hours
     if needed > 0:
         price = min(max(price, prices.cut / needed), _LARGEST * price)
-    return first.cuts.add(quicksum(gains) + first.cut_penalty[period.name] / price >= needed)
+    # Terms can all but cancel, as those of a DC line's two ends do.
+    linear = generate_standard_repn(quicksum(gains), quadratic=False)
+    terms = zip(linear.linear_coefs, linear.linear_vars, strict=True)
+    gain = quicksum(factor * variable for factor, variable in terms if abs(factor) > _SMALLEST)
+    paid = PENALTY_UNIT / price * first.cut_penalty[period.name]
+    return first.cuts.add(gain + paid >= needed - linear.constant)

@@ -51,6 +51,8 @@ from eciopf.solvers.garbage import paused_gc
 
 # A polynomial cost becomes this many tangents. They miss 1/400 of a quadratic term at most.
 _TANGENTS = 11
+# ``cut_penalty`` counts in this many $. In single dollars its coefficients would be too small.
+PENALTY_UNIT = 1e5
 # Sums of the periods' lengths are rounded, so times that differ by less than this are equal.
 _SAME_HOURS = 1e-6
 
@@ -73,7 +75,9 @@ def first_stage_model(horizon: Horizon, arguments: Mapping[str, Any]) -> Schedul
             f"{name} holds in the second stage only, so the commitment heeds it only as far as "
             f"its repair does: {reason}"
         )
-    model.objective.set_value(model.objective.expr + quicksum(model.cut_penalty.values()))
+    model.objective.set_value(
+        model.objective.expr + PENALTY_UNIT * quicksum(model.cut_penalty.values())
+    )
     model.horizon.weighted_sum, model.horizon.as_built = model.objective.expr, as_built(model)
     model.horizon.warnings += doubts
     model.horizon.second_stage = arguments

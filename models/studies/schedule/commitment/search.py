@@ -229,6 +229,8 @@ class _Search:
     def _judge(self, trial: Trial) -> None:
         if not trial.states:
             self._tell(f"round {self._rounds}: the AC solve failed: {trial.verdict.message}")
+            if not self._deadline.has_passed():  # the high penalty may be what the solver failed on
+                self._verify(trial.running)
         elif trial.lack:
             count = sum(state.lacking.any() for state in trial.states)
             amount = quantity(trial.lack * trial.model.horizon.network.base_mva, "MVA")

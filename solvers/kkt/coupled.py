@@ -12,6 +12,7 @@ from eciopf.solvers.constants import (
     MOST_REFINEMENTS,
     MOST_RELAXED_MU,
     MOST_RELAXED_MULTIPLIER,
+    NEGLIGIBLE,
     PIVOTING_CAP,
     RELAXATION,
     STATIC_CAP,
@@ -120,7 +121,10 @@ class _CoupledSystem(NewtonSystem):
         side_scale = np.minimum(self.problem.side_scale, 1.0)
         floor = max(0.1 * tol, INEXACTNESS * min(iterate.mean_gap, 1e-2))
         x_allowed = max(INEXACTNESS * largest(self.gradient), floor * multiplier_scale(iterate))
-        g_allowed = max(INEXACTNESS * largest(iterate.point.g / eq_scale), floor)
+        # With huge multipliers, as near the greatest load, a tiny violation moves the objective.
+        price = largest(iterate.lam * eq_scale) / self.problem.objective_size(iterate.point)
+        g_floor = max(floor / max(price, 1.0), NEGLIGIBLE)
+        g_allowed = max(INEXACTNESS * largest(iterate.point.g / eq_scale), min(g_floor, floor))
 
         def excess(x_side: Floats, g_side: Floats, h_side: Floats) -> float:
             primal = max(largest(g_side / eq_scale), largest(h_side / side_scale))

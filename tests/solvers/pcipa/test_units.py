@@ -100,5 +100,5 @@ def test_an_unpriced_variable_stays_near_its_limit(form):
         "pair": lambda m, g: m.top - m.other == m.pg[g] if g == 1 else pyo.Constraint.Skip,
     }
     m.above = pyo.Constraint(m.gens, rule=rules[form])
-    assert solve_opf(m, diagnose=False).optimal
+    assert solve_opf(m, options={"max_iter": 60}, diagnose=False).optimal
     assert m.top.value < 20 * max(pg.value for pg in m.pg.values())

@@ -15,7 +15,7 @@ from eciopf.models.formulation.block import OpfBlock
 from eciopf.models.formulation.components import assign
 from eciopf.models.formulation.forms import formulation_named, formulation_of
 from eciopf.models.formulation.spec import Spec, check_choice, spec_of
-from eciopf.models.results.solution import Solution
+from eciopf.models.results.solution_fields import SolutionFields
 from eciopf.models.results.state import read_point
 from eciopf.models.start.fitted_voltages import fitted_voltages
 from eciopf.models.verification import OperatingPoint, power_mismatch
@@ -27,7 +27,7 @@ STARTS = ("fitted", "flat", "file", "power_flow")
 _REACH = 10
 
 
-def set_start(block: OpfBlock, kind: str | Solution = "fitted") -> None:
+def set_start(block: OpfBlock, kind: str | SolutionFields = "fitted") -> None:
     """Give the free variables of one OPF block a start.
 
     Args:
@@ -43,7 +43,7 @@ def set_start(block: OpfBlock, kind: str | Solution = "fitted") -> None:
             solution is of another network.
     """
     spec = spec_of(block)
-    if isinstance(kind, Solution):
+    if isinstance(kind, SolutionFields):
         point, network = _solved_point(block, spec, kind), kind.network
         shed = {
             c["number"]: c["value"] / c["upper"]
@@ -61,7 +61,7 @@ def set_start(block: OpfBlock, kind: str | Solution = "fitted") -> None:
     # A solution without voltages, as of the DC model, is too far from an AC optimum.
     mark_start(
         block,
-        isinstance(kind, Solution)
+        isinstance(kind, SolutionFields)
         and (
             formulation_named(kind.formulation).has_voltages
             or not formulation_of(spec).has_voltages
@@ -69,7 +69,7 @@ def set_start(block: OpfBlock, kind: str | Solution = "fitted") -> None:
     )
 
 
-def _solved_point(block: OpfBlock, spec: Spec, solution: Solution) -> OperatingPoint:
+def _solved_point(block: OpfBlock, spec: Spec, solution: SolutionFields) -> OperatingPoint:
     """The solution's point, filled in from the fitted one where it lacks a value."""
     own, other, base = spec.network, solution.network, spec.network.base_mva
     if not (

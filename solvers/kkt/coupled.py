@@ -44,7 +44,9 @@ class CoupledKKT(ReducedFactors):
         return _CoupledSystem(self._problem, self, iterate, gradient)
 
 
-def _relaxations(problem: Problem, iterate: Iterate) -> tuple[Floats, Floats]:
+def _relaxations(
+    problem: Problem, iterate: Iterate, is_nonconvex: bool
+) -> tuple[Floats | float, Floats | float]:
     """By how much each equality and each side may be missed, per unit of its multiplier.
 
     A complementarity constraint leaves no interior, so the barrier drives its multiplier up
@@ -53,25 +55,28 @@ def _relaxations(problem: Problem, iterate: Iterate) -> tuple[Floats, Floats]:
     an equality that stays near 0 within the variables' bounds, and a side whose bound is 0.
     """
     x, mu = iterate.point.x, min(iterate.mean_gap, MOST_RELAXED_MU)
-    if (is_cornered := problem.may_be_cornered).any():
-        distance = np.minimum(x - problem.lower[problem.m :], problem.upper[problem.m :] - x)
-        change = problem.eq.absolute() @ np.minimum(distance, np.maximum(np.abs(x), 1.0))
-        is_cornered = is_cornered & (change + np.abs(iterate.point.g) < math.sqrt(mu))
 
     def rho(weights: Floats, multipliers: Floats) -> Floats:
         excess = np.maximum(np.abs(multipliers) / MOST_RELAXED_MULTIPLIER, 1.0)
         return RELAXATION * mu * weights / excess**2
 
-    return rho(is_cornered * problem.eq.scale**2, iterate.lam), rho(problem.sign_weights, iterate.z)
+    # A cone has a bound of 0 too, but it has an interior.
+    of_sides = rho(problem.sign_weights, iterate.z) if is_nonconvex else 0.0
+    if not problem.may_be_cornered.any():
+        return 0.0, of_sides
+    distance = np.minimum(x - problem.lower[problem.m :], problem.upper[problem.m :] - x)
+    change = problem.eq.absolute() @ np.minimum(distance, np.maximum(np.abs(x), 1.0))
+    is_cornered = problem.may_be_cornered & (change + np.abs(iterate.point.g) < math.sqrt(mu))
+    return rho(is_cornered * problem.eq.scale**2, iterate.lam), of_sides
 
 
 class _CoupledSystem(NewtonSystem):
     def __init__(
         self, problem: Problem, factors: ReducedFactors, iterate: Iterate, gradient: Floats
     ) -> None:
-        self._eq_relaxation, self._side_relaxation = _relaxations(problem, iterate)
-        if not factors.is_nonconvex:  # a cone has a bound of 0 too, and it has an interior
-            self._side_relaxation[:] = 0.0
+        self._eq_relaxation, self._side_relaxation = _relaxations(
+            problem, iterate, factors.is_nonconvex
+        )
         super().__init__(problem, iterate, gradient)
         self._factors = factors
 

@@ -223,7 +223,7 @@ class Descent:
         lengths = move.primal, move.dual, largest(direction.x)
         return move.iterate, Step(proposal.predicted_gap, mu, *lengths, system.delta, phase)
 
-    def _ceiling_at(self, iterate: Iterate) -> Floats:
+    def _ceiling_at(self, iterate: Iterate) -> Floats | float:
         """The products w·z beyond which the barrier alone would push a slack too far.
 
         Where nothing resists, aiming at μ moves a slack by μ/z.
@@ -231,6 +231,8 @@ class Descent:
         problem = self.problem
         # A limit on a square, such as a rating, has a scaled slack of at most 1.
         may_drift = problem.is_open_ended | (np.isinf(problem.side_width) & (iterate.w > 2))
+        if not may_drift.any():
+            return math.inf
         return np.where(may_drift, iterate.z * np.maximum(self._farthest - iterate.w, 0.0), np.inf)
 
     def _propose(self, system: NewtonSystem) -> Proposal | None:

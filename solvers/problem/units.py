@@ -111,7 +111,7 @@ def _variable_units(
     units, curved = np.ones(len(x)), np.full(len(x), np.inf)
     weights = 1 / np.where(sizes > 0, sizes, np.maximum(derivatives.by_function(units), 1.0))
     shortest = 1 / derivatives.by_variable(weights)
-    in_constraints = derivatives.by_variable(np.append(np.ones(len(sizes) - 1), 0.0))
+    in_constraints = sum_into(derivatives.jacobian.col, derivatives.jacobian.data, len(x))
     ordinary = ORDINARY_REACH * np.maximum(1.0, ORDINARY_REACH * in_constraints)
     if (np.minimum(shortest, box) > ordinary).any():
         curved = _reach_by_curvature(nlp, x, weights)

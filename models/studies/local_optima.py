@@ -34,7 +34,11 @@ def named_point(model: BlockData, point: Point) -> NamedPoint:
 
 
 def optimum_near(
-    model: BlockData, point: NamedPoint, rival: NamedPoint, solver: str
+    model: BlockData,
+    point: NamedPoint,
+    rival: NamedPoint,
+    solver: str,
+    time_limit: float | None = None,
 ) -> float | None:
     """The objective that the solver reaches near the point; None if it fails. Works on a copy."""
     root = model.model() or model
@@ -51,7 +55,7 @@ def optimum_near(
         variable.setub(number + reach if upper is None else min(upper, number + reach))
     fix_steps(block)
     plugin = make_solver(solver)
-    plugin.solve(block, solver_options=restart_options(plugin))
+    plugin.solve(block, solver_options=restart_options(plugin), time_limit=time_limit)
     record = last_solve(block)
     if record and record.result.status is Status.INTERRUPTED:
         raise KeyboardInterrupt

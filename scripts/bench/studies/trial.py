@@ -79,7 +79,9 @@ def run_trial(study: Study, time_limit: float) -> Trial:
     rival = model.clone()
     ipopt = _answer(rival, "ipopt", options | {"bound_relax_factor": 0})
     pcipa = _answer(model, "pcipa", options)
-    nearby = _best_nearby(model, rival if ipopt.solved else model) if pcipa.solved else None
+    nearby = (
+        _best_nearby(model, rival if ipopt.solved else model, time_limit) if pcipa.solved else None
+    )
     return Trial(study, study.grid, pcipa, ipopt, nearby)
 
 
@@ -122,9 +124,10 @@ def _point(model: BlockData) -> dict[str, float]:
     return {v.name: v.value for v in variables if v.value is not None and not v.fixed}
 
 
-def _best_nearby(model: BlockData, rival: BlockData) -> float | None:
+def _best_nearby(model: BlockData, rival: BlockData, time_limit: float) -> float | None:
     """The box reaches towards the rival's point, which gives it a size in any unit."""
     found = [
-        optimum_near(model, _point(model), _point(rival), solver) for solver in ("pcipa", "ipopt")
+        optimum_near(model, _point(model), _point(rival), solver, time_limit)
+        for solver in ("pcipa", "ipopt")
     ]
     return min((_sign(model) * number for number in found if number is not None), default=None)

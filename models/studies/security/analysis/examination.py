@@ -107,7 +107,8 @@ class Relief(NamedTuple):
             v.value for v in self.spilled.values()
         ]
         found[np.abs(found) <= _NO_RELIEF] = 0
-        return found * complex(network.base_mva)
+        found *= network.base_mva
+        return found
 
 
 def with_relief(state: State, relief: Complexes) -> State:

@@ -18,6 +18,8 @@ from pyomo.core.expr.calculus.diff_with_pyomo import DifferentiationException, r
 from pyomo.core.expr.numeric_expr import NumericValue
 from pyomo.core.expr.visitor import ExpressionReplacementVisitor, identify_variables
 
+from eciopf.models.diagnosis.findings import opf_blocks
+from eciopf.models.results.steps import stepped_controls
 from eciopf.solvers.garbage import paused_gc
 from eciopf.solvers.plugins.last_solve import last_solve
 
@@ -93,7 +95,10 @@ def check_optimality(model: BlockData) -> Optimality | None:
     size, smoother = 1 + abs(value(expression)), _Smoother()
     gradient: dict[int, float] = defaultdict(float)
     terms: dict[int, float] = defaultdict(float)
-    free = set(map(id, record.variables))
+    # The optimum is one for the steps and the integers that were chosen.
+    held = {id(c.variable) for block in opf_blocks(model) for c in stepped_controls(block)}
+    held.update(id(variable) for variable in record.variables if not variable.is_continuous())
+    free = set(map(id, record.variables)) - held
 
     def add(function: NumericValue, weight: float) -> None:
         for node, derivative in smoother.gradient(function).items():
@@ -106,7 +111,7 @@ def check_optimality(model: BlockData) -> Optimality | None:
         add(expression, 1.0)
         least = min(max([1.0, *terms.values()]), size)
         for component, body, multiplier in rows:
-            if multiplier:
+            if multiplier and id(component) not in held:
                 add(body, -multiplier)
                 level, limit = value(body), component.lb if sense * multiplier > 0 else component.ub
                 distance = min(math.inf if limit is None else abs(level - limit), 1 + abs(level))

@@ -22,7 +22,7 @@ from eciopf.models import (
 from eciopf.solvers import ModelError
 
 pytestmark = pytest.mark.filterwarnings("error:there is no derivative")
-EXACT = {"tol": 1e-11}
+EXACT = {"tol": 1e-12}
 
 
 def solve(m, options=None):
@@ -67,7 +67,7 @@ def test_dispatch_emissions_and_prices_by_load(case):
     def read(m):
         return [pyo.value(emissions), *values(*m.pg.values())(m), *read_solution(m).bus["lmp_p"]]
 
-    expected = central(m, read, loads, 1e-4)
+    expected = central(solve(m), read, loads, 1e-4)
     assert_close(sensitivity(m, [emissions, m.pg, "lmp_p"], loads), expected)
     every = sensitivity(m, emissions, m.pd)  # in reverse, where the other was forward
     assert_close(every[:, [list(m.pd).index(load.index()) for load in loads]], expected[:1])

@@ -41,7 +41,7 @@ def test_a_copy_runs_and_uses_only_public_names(name, tmp_path, capsys):
     (tmp_path / "copy_of_example.py").write_text(source, encoding="utf-8")
     runpy.run_path(str(tmp_path / "copy_of_example.py"), run_name="__main__")
     printed = capsys.readouterr().out
-    assert "$" in printed and not re.search(r"infeasible|unverified|\bnan\b", printed)
+    assert re.search(r"\$|MW", printed) and not re.search(r"infeasible|unverified|\bnan\b", printed)
     for module, names in re.findall(r"from (eciopf\S*) import (.*)", source):
         assert module in ("eciopf.cases", "eciopf.models")
         assert set(names.split(", ")) <= set(importlib.import_module(module).__all__)

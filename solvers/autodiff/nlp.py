@@ -195,7 +195,14 @@ class CompiledNLP(ExtendedNLP):
         self._upper = np.concatenate([self._upper, bounds.row_upper])
 
     def with_true_internals(self, primals: Floats) -> Floats:
-        """The point with each internal variable at the value of what it stands for."""
+        """The point with each internal variable at the value of what it stands for.
+
+        Args:
+            primals: A value for each variable, the internal ones included.
+
+        Returns:
+            The same array if the model needs no internal variables, and otherwise a new one.
+        """
         if self._compiled.extended is None:
             return primals
         self.set_primals(primals)

@@ -143,8 +143,9 @@ class _Linearisation:
                 map(multipliers.get, map(id, members), repeat(0.0))
             )
         is_held[[self._columns[id(v)] for v in held if id(v) in self._columns]] = True
+        x = nlp.with_true_internals(nlp.init_primals())
         try:
-            self.optimum = exact_optimum(nlp, nlp.present_point(), known, is_held)
+            self.optimum = exact_optimum(nlp, x, known, is_held)
         except NotRefined:
             raise ModelError(
                 "the optimum is too degenerate to differentiate: Newton's method does not converge "

@@ -14,7 +14,7 @@ from pyomo.core.expr.numeric_expr import AbsExpression, MaxExpression
 from pyomo.core.expr.visitor import identify_mutable_parameters, identify_variables
 from scipy import sparse
 
-from eciopf.solvers.arrays import Floats, pick
+from eciopf.solvers.arrays import pick
 from eciopf.solvers.autodiff.changes import values_of
 from eciopf.solvers.autodiff.compiler import CompiledModel, deep_recursion
 from eciopf.solvers.autodiff.leaves import Leaves
@@ -71,13 +71,6 @@ class ParametricNLP(CompiledNLP):
 
     def _compile(self, model: BlockData) -> CompiledModel:
         return CompiledModel(model, True, lambda leaf: bool(self._data.gradient(leaf)))
-
-    def present_point(self) -> Floats:
-        """The model's values, with what the internal variables stand for at exactly those."""
-        self.set_primals(self.init_primals())
-        if extended := self._compiled.extended:
-            extended.true_values(self._inputs)
-        return self.get_primals()
 
     def leaves_by_data(self) -> sparse.csr_array:
         """How each variable moves with the data directly. Only the held ones do."""

@@ -67,7 +67,7 @@ def test_dispatch_emissions_and_prices_by_load(case):
     def read(m):
         return [pyo.value(emissions), *values(*m.pg.values())(m), *read_solution(m).bus["lmp_p"]]
 
-    expected = central(solve(m), read, loads, 1e-4)
+    expected = central(m, read, loads, 1e-5 * sum(load.value for load in m.pd.values()))
     assert_close(sensitivity(m, [emissions, m.pg, "lmp_p"], loads), expected)
     every = sensitivity(m, emissions, m.pd)  # in reverse, where the other was forward
     assert_close(every[:, [list(m.pd).index(load.index()) for load in loads]], expected[:1])

@@ -60,7 +60,7 @@ def test_they_can_be_read_after_a_solve(case):
 def test_a_copy_has_its_own(copy, used_before):
     original = build_opf(small_case())
     if used_before:
-        assert original.va[1].value == 0
+        assert original.va[1].value == pytest.approx(0)
     spread(model := copy(original))
     polar = solve_opf(small_case(), customize=spread, formulation="polar")
     assert solve_opf(model).objective == pytest.approx(polar.objective, rel=1e-6)

@@ -150,6 +150,9 @@ class RestatedNLP:
         self._row_units, self._objective_unit = units.functions[:-1], float(units.functions[-1])
         self.n_primals, self.n_constraints = nlp.n_primals, nlp.n_constraints
         self.primals_names, self.constraint_names = nlp.primals_names, nlp.constraint_names
+        # The unit of each entry is looked up once, since the sparsity never changes.
+        self._jacobian_units: Floats | None = None
+        self._hessian_units: Floats | None = None
 
     @property
     def sense(self) -> float:
@@ -191,12 +194,16 @@ class RestatedNLP:
 
     def evaluate_jacobian(self, out: sparse.coo_matrix | None = None) -> sparse.coo_matrix:
         matrix = self._nlp.evaluate_jacobian(out=out)
-        matrix.data *= self._x_units[matrix.col] / self._row_units[matrix.row]
+        if self._jacobian_units is None:
+            self._jacobian_units = self._x_units[matrix.col] / self._row_units[matrix.row]
+        matrix.data *= self._jacobian_units
         return matrix
 
     def evaluate_hessian_lag(self, out: sparse.coo_matrix | None = None) -> sparse.coo_matrix:
         matrix = self._nlp.evaluate_hessian_lag(out=out)
-        matrix.data *= self._x_units[matrix.col] * self._x_units[matrix.row]
+        if self._hessian_units is None:
+            self._hessian_units = self._x_units[matrix.col] * self._x_units[matrix.row]
+        matrix.data *= self._hessian_units
         return matrix
 
 

@@ -55,7 +55,8 @@ def optimum_near(
         variable.setub(number + reach if upper is None else min(upper, number + reach))
     fix_steps(block)
     plugin = make_solver(solver)
-    plugin.solve(block, solver_options=restart_options(plugin), time_limit=time_limit)
+    limit = {} if time_limit is None else {"time_limit": time_limit}
+    plugin.solve(block, solver_options={**restart_options(plugin), **limit})
     record = last_solve(block)
     if record and record.result.status is Status.INTERRUPTED:
         raise KeyboardInterrupt

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import time
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import cast
 
@@ -21,6 +22,8 @@ from eciopf.solvers import CompiledNLP, ModelError, Result, Status, solve_nlp
 from eciopf.solvers.garbage import paused_gc
 
 _OPTIONS = {"tol": 1e-7, "max_iter": 300}
+# Round-off can keep a large relaxation from that tolerance. The bound is true at any, only weaker.
+_SECOND_TRY = _OPTIONS | {"tol": 1e-6}
 # A verified point may miss its constraints, and so lie below the bound by this share.
 _OVERSHOOT = 1e-4
 _NEAR = 1e-4
@@ -62,12 +65,18 @@ def bound_of(model: BlockData, deadline: Deadline) -> tuple[float, str | None]:
         relaxation = Relaxation(model)
         relaxation.take_objective(objective)
         result, least = _solve(relaxation, deadline)
-    # The bound is true wherever the solver stops, and of use if that is near the optimum.
-    is_near = math.isclose(least, result.objective, rel_tol=_NEAR)
-    is_solved = result.status is Status.OPTIMAL or (is_near and result.status != Status.INFEASIBLE)
-    if not is_solved or least == -math.inf:
+        if result.status is Status.ITERATION_LIMIT and not _is_useful(result, least):
+            result, least = _solve(relaxation, deadline, _SECOND_TRY)
+    if not _is_useful(result, least):
         raise NoBound(f"the relaxation was not solved ({result.status.replace('_', ' ')})")
     return int(objective.sense) * least, _left_out(relaxation)
+
+
+def _is_useful(result: Result, least: float) -> bool:
+    """The bound is true wherever the solver stops, and of use if that is near the optimum."""
+    is_near = math.isclose(least, result.objective, rel_tol=_NEAR)
+    is_solved = result.status is Status.OPTIMAL or (is_near and result.status != Status.INFEASIBLE)
+    return is_solved and least != -math.inf
 
 
 def _bounded(solution: Solution, model: BlockData, deadline: Deadline) -> Solution:
@@ -83,7 +92,9 @@ def _bounded(solution: Solution, model: BlockData, deadline: Deadline) -> Soluti
     return replace(solution, lower_bound=lower, upper_bound=upper, gap=gap, bound_note=note)
 
 
-def _solve(relaxation: Relaxation, deadline: Deadline) -> tuple[Result, float]:
+def _solve(
+    relaxation: Relaxation, deadline: Deadline, options: Mapping[str, object] = _OPTIONS
+) -> tuple[Result, float]:
     """The result and its dual bound, which is on the violation if the result is infeasible."""
     try:
         nlp = CompiledNLP(relaxation.model, lift_sums=True)
@@ -91,7 +102,7 @@ def _solve(relaxation: Relaxation, deadline: Deadline) -> tuple[Result, float]:
         raise NoBound(f"the relaxation cannot be solved: {error}") from None
     if not nlp.n_primals():
         raise NoBound("the model has no free variable")
-    result = solve_nlp(nlp, deadline.limit(_OPTIONS))
+    result = solve_nlp(nlp, deadline.limit(options))
     rows = {id(row): k for k, row in enumerate(nlp.get_pyomo_constraints())}
     columns = {id(variable): k for k, variable in enumerate(nlp.get_pyomo_variables())}
     cones = np.array([rows[id(cone)] for cone, _ in relaxation.cones], dtype=np.int64)

@@ -131,7 +131,7 @@ class Study:
         analyst = Analyst(passes.job, optimum.dispatch) if modelled else None
         for outage in modelled:
             if analyst and not passes.deadline.has_passed():
-                known = optimum.blocks[outage.name].state
+                known = optimum.blocks[outage.name].optimised
                 findings[outage.name] = analyst.examine(
                     outage, effort, passes.deadline, known
                 ).finding

@@ -25,6 +25,7 @@ from eciopf.models.studies.security.analysis.dc_response import (
 from eciopf.models.studies.security.analysis.dispatch import Dispatch
 from eciopf.models.studies.security.analysis.examination import (
     Examination,
+    Optimised,
     SolverFailure,
     all_load,
     with_relief,
@@ -116,10 +117,15 @@ class Analyst:
                 yield finding
 
     def examine(
-        self, outage: Outage, effort: Effort, deadline: Deadline, known: State | None = None
+        self, outage: Outage, effort: Effort, deadline: Deadline, known: Optimised | None = None
     ) -> Outcome:
         """``known`` is a corrective state whose violation is the least, such as that of a block."""
         state = self.natural(outage, self._is_thorough(effort))
+        return self._from_natural(state, effort, deadline, known)
+
+    def _from_natural(
+        self, state: State, effort: Effort, deadline: Deadline, known: Optimised | None
+    ) -> Outcome:
         outcome = Outcome(self.finding_of(state), state)
         return (
             outcome if outcome.finding.is_final else self._go_on(outcome, effort, deadline, known)
@@ -197,7 +203,7 @@ class Analyst:
         )
 
     def _go_on(
-        self, natural: Outcome, effort: Effort, deadline: Deadline, known: State | None
+        self, natural: Outcome, effort: Effort, deadline: Deadline, known: Optimised | None
     ) -> Outcome:
         if effort is Effort.RESPONSE:
             return natural
@@ -222,14 +228,14 @@ class Analyst:
         return natural if deadline.has_passed() else self._shed_evenly(natural)
 
     def _correct(
-        self, natural: Outcome, effort: Effort, examination: Examination, known: State | None
+        self, natural: Outcome, effort: Effort, examination: Examination, known: Optimised | None
     ) -> Outcome:
-        best = natural
+        best, of_block = natural, self._of_block(natural, known)
         if (
             natural.state.solved
             and self._has_voltages
             and self._rules.is_corrective
-            and (known is None or effort is Effort.LEAST_ACTIONS)
+            and (of_block is None or effort is Effort.LEAST_ACTIONS)
         ):
             with np.errstate(all="ignore"):
                 state, is_least = self._screen.run(natural.state)
@@ -237,16 +243,20 @@ class Analyst:
             if best.finding.is_secure and is_least:
                 return _final(best)
         if not best.finding.is_secure:
-            # A block that sheds load does not balance the outage's own network.
-            if known is not None and known.mismatch < VERIFICATION_TOLERANCE:
-                best = self._after_actions(natural, known)
-            elif effort is Effort.SCREEN or (effort is Effort.SOME_STATE and best.state.solved):
-                return best
-            else:
+            if not (found := of_block):
+                if effort is Effort.SCREEN or (effort is Effort.SOME_STATE and best.state.solved):
+                    return best
                 try:
-                    best = self._after_actions(natural, *examination.least_violation(best.state))
+                    found = self._after_actions(natural, *examination.least_violation(best.state))
                 except SolverFailure as failure:
                     return self._without_optimum(best, str(failure))
+            # Only a collapse may shed load, so that has to be shown.
+            if found.relief is not None and not self._is_thorough(effort):
+                state = self.natural(natural.state.outage, thorough=True)
+                if state.solved:
+                    return self._from_natural(state, effort, examination.deadline, None)
+            # An optimum is a local one, so the state that was there first may be better.
+            best = min(found, best, key=lambda outcome: outcome.finding.mva)
         if effort is not Effort.LEAST_ACTIONS:
             return best
         for is_firm in (False, True)[: 1 + best.finding.is_secure]:
@@ -256,6 +266,15 @@ class Analyst:
                 if fewer.finding.mva <= (1 + _SAME_VIOLATION) * best.finding.mva:
                     return _final(fewer)
         return _final(best)
+
+    def _of_block(self, natural: Outcome, known: Optimised | None) -> Outcome | None:
+        """A block's state, unless it has shed load without a collapse, or could not with one."""
+        if known is None or not known.state.mismatch < VERIFICATION_TOLERANCE:
+            return None
+        outcome = self._after_actions(natural, *known)
+        if natural.state.solved:
+            return outcome if outcome.relief is None else None
+        return outcome if outcome.finding.is_secure or known.relief is not None else None
 
     def _after_actions(
         self, natural: Outcome, state: State, relief: Complexes | None = None
@@ -268,7 +287,7 @@ class Analyst:
         )
         if finding.violations:
             finding = finding._replace(cause=f"at best, {finding.cause}")
-        return _with_relief(natural, Outcome(finding, state), relief)
+        return _with_relief(natural, Outcome(finding, state), relief, "leaves the least violation")
 
     def _without_optimum(self, best: Outcome, failure: str) -> Outcome:
         """With a penalty any state will do, and its violation is what the outage costs."""
@@ -304,7 +323,12 @@ def _final(outcome: Outcome) -> Outcome:
     return outcome._replace(finding=outcome.finding._replace(is_final=True))
 
 
-def _with_relief(natural: Outcome, relieved: Outcome, relief: Complexes | None) -> Outcome:
+def _with_relief(
+    natural: Outcome,
+    relieved: Outcome,
+    relief: Complexes | None,
+    effect: str = "gives a power flow",
+) -> Outcome:
     """The relief counts as violation, beside the limits that its state passes."""
     if relief is None or not relief.any():
         return relieved
@@ -314,9 +338,7 @@ def _with_relief(natural: Outcome, relieved: Outcome, relief: Complexes | None) 
     sums = {way: sum(v.mva for v in needed if v.kind == kind) for kind, way in _WAYS.items()}
     remedy = " and ".join(f"{way} {quantity(size, 'MW')}" for way, size in sums.items() if size)
     remedy = (
-        f"{remedy} gives a power flow"
-        if relieved.state.solved
-        else f"{quantity(mw, 'MW')} of load are lost"
+        f"{remedy} {effect}" if relieved.state.solved else f"{quantity(mw, 'MW')} of load are lost"
     )
     finding = finding._replace(
         status=OutageStatus.COLLAPSES,

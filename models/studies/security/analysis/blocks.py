@@ -161,6 +161,17 @@ def soften(block: OpfBlock, rules: Rules) -> tuple[Term, list[Var]]:
     return quicksum(terms), [slacks.variables for slacks in found]
 
 
+def distance_moved(block: OpfBlock, rules: Rules) -> Term:
+    """The squared distance of a corrective AC state's units from their present values, in p.u.
+
+    Most of the operators' choices make no difference to a violation, which stalls a solver. A
+    small price on this distance decides them.
+    """
+    if not (rules.is_corrective and formulation_of(block.spec).has_voltages):
+        return 0.0
+    return quicksum([(x - x.value) ** 2 for x in (*block.pg.values(), *block.qg.values())])
+
+
 def declare_band(block: OpfBlock, before: Quantities, rules: Rules) -> None:
     """How far a corrective study's units may move."""
     after, gen, rows = Quantities.of_block(block), block.spec.network.gen, block.spec.gen_rows

@@ -15,7 +15,7 @@ from eciopf.cases.network.admittance import Complexes
 from eciopf.cases.network.loads import demand
 from eciopf.cases.network.topology import bus_positions
 from eciopf.models.formulation.block import OpfBlock, OpfModel, Term
-from eciopf.models.formulation.components import members, values_of
+from eciopf.models.formulation.components import assign, members, values_of
 from eciopf.models.formulation.forms import formulation_of
 from eciopf.models.formulation.soft_limits import allow_injections, allow_shedding
 from eciopf.models.power_flow.outages import Response, State
@@ -25,6 +25,7 @@ from eciopf.models.studies.security.analysis.actions import REACTIVE_COST, VOLTA
 from eciopf.models.studies.security.analysis.blocks import (
     Quantities,
     declare_state,
+    distance_moved,
     hold_voltages,
     pinned_groups,
     read_point,
@@ -43,8 +44,6 @@ from eciopf.solvers.plugins.last_solve import last_solve
 # A violation has to be told from verification's 1e-6, whatever tolerance the user chose.
 _OPTIONS = {"tol": 1e-7, "max_iter": 200}
 _USERS_STOPPING = ("tol", "stopping")
-# Load is shed for a power flow, and not for its limits, so it costs this much more than they do.
-_RELIEF_COST = 1e3
 # Less relief than this, in p.u., is a solver's round-off.
 _NO_RELIEF = 1e-7
 _LOWEST_VOLTAGE = 0.51
@@ -52,6 +51,8 @@ _LOWEST_VOLTAGE = 0.51
 _LEEWAY = 4e-7
 # Beside 1 for a move of the same size.
 _VIOLATION_COST = 300.0
+# Beside 1 for a violation.
+_DISTANCE_COST = 1e-5
 
 
 class SolverFailure(Exception):
@@ -96,6 +97,16 @@ class Relief(NamedTuple):
     def total(self) -> Term:
         return quicksum([*self.shed.values(), *self.spilled.values()])
 
+    def start_at(self, relief: Complexes) -> None:
+        """Take the values that ``by_bus`` gave."""
+        network = self.block.spec.network
+        at_loads = relief[bus_positions(network, list(self.loads))]
+        shed = np.where(at_loads.real != 0, at_loads.real.clip(0), np.abs(at_loads.imag))
+        assign(self.shed, shed / network.base_mva)
+        at_units = relief[bus_positions(network, list(self.spilled))].real / network.base_mva
+        for variable, size in zip(self.spilled.values(), at_units.tolist(), strict=True):
+            variable.set_value(max(-size, 0.0))
+
     def by_bus(self) -> Complexes:
         """The MW and MVAr by which each bus's demand falls."""
         network = self.block.spec.network
@@ -109,6 +120,13 @@ class Relief(NamedTuple):
         found[np.abs(found) <= _NO_RELIEF] = 0
         found *= network.base_mva
         return found
+
+
+class Optimised(NamedTuple):
+    """Where ``relief`` was allowed, the ``state`` has so much less demand, in MW and MVAr."""
+
+    state: State
+    relief: Complexes | None = None
 
 
 def with_relief(state: State, relief: Complexes) -> State:
@@ -128,20 +146,24 @@ class Examination:
     """Its methods raise ``SolverFailure``."""
 
     def __init__(self, job: Job, dispatch: Dispatch, deadline: Deadline) -> None:
-        self._job, self._dispatch, self._deadline = job, dispatch, deadline
+        self._job, self._dispatch, self.deadline = job, dispatch, deadline
         self._before = Quantities.of_point(dispatch.topo, dispatch.point)
 
-    def least_violation(self, start: State) -> tuple[State, Complexes]:
-        """Where there is a choice, with the relief that it takes if the start is no power flow."""
-        model = self._with_choices(start)
-        violation = soften(model, self._dispatch.rules)[0]
+    def least_violation(self, start: State) -> Optimised:
+        """Where there is a choice. If the start is no power flow, relief is one of the means.
+
+        It weighs what it counts in the violation. At any higher price, set points far past their
+        limits would take its place.
+        """
+        model, rules = self._with_choices(start), self._dispatch.rules
+        objective = soften(model, rules)[0] + _DISTANCE_COST * distance_moved(model, rules)
         if start.solved:
-            self._minimise(model, violation)
-            return self._state(model, start.response), np.zeros(0, dtype=complex)
+            self._minimise(model, objective)
+            return Optimised(self._state(model, start.response))
         relief = Relief.allow(model)
-        self._minimise(model, violation / _RELIEF_COST + relief.total())
+        self._minimise(model, objective + relief.total())
         found = relief.by_bus()
-        return self._state(model, with_relief(start, found).response), found
+        return Optimised(self._state(model, with_relief(start, found).response), found)
 
     def least_actions(self, start: State, is_firm: bool) -> State:
         """The state nearest to the dispatch, of those with about the least violation.
@@ -211,9 +233,7 @@ class Examination:
         self._solve(model)
 
     def _solve(self, model: OpfModel) -> bool:
-        if failure := solve_exactly(
-            self._job, model, self._deadline, make_solver(self._job.solver)
-        ):
+        if failure := solve_exactly(self._job, model, self.deadline, make_solver(self._job.solver)):
             raise SolverFailure(failure)
         return True
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from typing import cast
 
 import numpy as np
 from pyomo.core import Any as AnyKey
@@ -11,6 +12,7 @@ from pyomo.core.expr.visitor import identify_variables
 
 from eciopf.cases import CaseError, Network
 from eciopf.cases.formats.outages.outage import Outage
+from eciopf.cases.network.admittance import Complexes
 from eciopf.cases.network.loads import fixed_generation_parts, zip_shares
 from eciopf.cases.network.topology import Mask
 from eciopf.models.formulation.block import OpfBlock, OpfModel, Term
@@ -19,6 +21,7 @@ from eciopf.models.formulation.controls import KINDS
 from eciopf.models.formulation.forms import formulation_of
 from eciopf.models.formulation.objectives import active_objective
 from eciopf.models.power_flow.outages import State
+from eciopf.models.power_flow.outages.single import unsolved
 from eciopf.models.results.state import network_as_solved, require_components
 from eciopf.models.studies.security.analysis.analyst import Analyst
 from eciopf.models.studies.security.analysis.blocks import (
@@ -28,6 +31,7 @@ from eciopf.models.studies.security.analysis.blocks import (
     hold_voltages,
     pinned_groups,
     read_point,
+    soften,
     unbound,
 )
 from eciopf.models.studies.security.analysis.dispatch import (
@@ -35,6 +39,7 @@ from eciopf.models.studies.security.analysis.dispatch import (
     make_dispatch,
     with_regulating_units,
 )
+from eciopf.models.studies.security.analysis.examination import Relief, with_relief
 from eciopf.models.studies.security.analysis.response import ResponseTies
 from eciopf.models.studies.security.analysis.verification import verified_state
 from eciopf.models.studies.security.rules import Rules
@@ -63,6 +68,7 @@ class JointModel:
         self._before = Quantities.of_block(model)
         self.outages: dict[str, Outage] = {}
         self.ties: dict[str, ResponseTies] = {}
+        self.reliefs: dict[str, Relief] = {}
         self.own_objective: Term | None = None
         model.outage = Block(AnyKey)
 
@@ -112,8 +118,19 @@ class JointModel:
             self.ties[name] = ResponseTies(block, self._before, state, rules, confined)
         return block
 
-    def penalise(self, violations: list[Term]) -> None:
-        """Make the objective the user's own plus the price of these violations in p.u."""
+    def add_with_relief(
+        self, state: State, relief: Complexes, analyst: Analyst, confined: bool
+    ) -> Term:
+        """A soft block whose operators choose the relief too. Returns its violation."""
+        whole = replace(state, response=analyst.response(state.outage))
+        block = self.add(whole, analyst.dispatch, confined=confined)
+        violation = soften(block, self.rules)[0]
+        allowed = self.reliefs[state.outage.name] = Relief.allow(block)
+        allowed.start_at(relief)
+        return violation + allowed.total()
+
+    def penalise(self, violations: list[Term]) -> Term:
+        """The new objective: the user's own plus the price of these violations in p.u."""
         model = self.model
         if (objective := active_objective(model)) is None:
             objective = model.eciopf_objective = Objective(expr=0.0)
@@ -121,10 +138,12 @@ class JointModel:
             self.own_objective = objective.expr
         price = self.sense * (self.rules.penalty or 0.0) * model.spec.network.base_mva
         objective.set_value(self.own_objective + price * quicksum(violations))
+        return cast(Term, objective.expr)
 
     def remove(self, name: str) -> None:
         del self.model.outage[name], self.outages[name]
         self.ties.pop(name, None)
+        self.reliefs.pop(name, None)
 
     def revise(self, confine_all: bool) -> bool:
         """After a solve: whether some block broke the rules, and so has new regimes."""
@@ -137,9 +156,11 @@ class JointModel:
             ties.confine()
         return any(revised)
 
-    def state_after(self, name: str, analyst: Analyst) -> State:
+    def state_after(self, name: str, analyst: Analyst, relief: Complexes | None = None) -> State:
         """The block's point, in the network that the outage leaves at the analyst's dispatch."""
         response = analyst.response(self.outages[name])
+        if relief is not None:
+            response = with_relief(unsolved(response, ""), relief).response
         point = read_point(self.model.outage[name], response.topo)
         return verified_state(response, point, self.rules)
 

@@ -8,6 +8,7 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from eciopf.cases.network import Floats
+from eciopf.cases.network.admittance import Complexes
 from eciopf.models.formulation.block import OpfBlock
 from eciopf.models.power_flow.outages import State
 from eciopf.models.results.from_model import read_solution, read_solutions
@@ -19,7 +20,7 @@ from eciopf.models.solver_choice import Deadline, Tee, make_solver, tuning
 from eciopf.models.solving import Verdict, solve_model
 from eciopf.models.studies.security.analysis.analyst import Analyst
 from eciopf.models.studies.security.analysis.dispatch import Dispatch
-from eciopf.models.studies.security.analysis.examination import exact_options
+from eciopf.models.studies.security.analysis.examination import Optimised, exact_options
 from eciopf.models.studies.security.optimisation.joint_model import JointModel
 from eciopf.solvers import Status
 
@@ -35,6 +36,11 @@ class BlockResult(NamedTuple):
     prices: Prices
     price_effect: float
     solution: Solution | None
+    relief: Complexes | None = None
+
+    @property
+    def optimised(self) -> Optimised:
+        return Optimised(self.state, self.relief)
 
 
 class Optimum(NamedTuple):
@@ -86,7 +92,9 @@ def read_optimum(joint: JointModel, verdict: Verdict) -> Optimum:
         effect = largest_price(own) * (largest_price(own) > floor)
         is_read = effect and joint.rules.penalty is None
         solution = read_solutions(model, [model.outage[name]])[0] if is_read else None
-        blocks[name] = BlockResult(joint.state_after(name, analyst), own, effect, solution)
+        relief = joint.reliefs[name].by_bus() if name in joint.reliefs else None
+        state = joint.state_after(name, analyst, relief)
+        blocks[name] = BlockResult(state, own, effect, solution, relief)
     return Optimum(with_prices(base, model.spec.topo, *total), dispatch, blocks)
 
 

@@ -14,7 +14,7 @@ from dataclasses import replace
 from typing import NamedTuple, cast
 
 import numpy as np
-from pyomo.core import Var, value
+from pyomo.core import Var, quicksum, value
 
 from eciopf.cases import Network
 from eciopf.cases.formats.outages.outage import Outage
@@ -22,20 +22,24 @@ from eciopf.cases.network.admittance import Complexes
 from eciopf.cases.network.topology import Mask
 from eciopf.models.formulation.block import OpfBlock, Term
 from eciopf.models.formulation.forms import formulation_of
-from eciopf.models.formulation.objectives import active_objective
 from eciopf.models.power_flow.outages import State
 from eciopf.models.power_flow.outages.single import unit_output
 from eciopf.models.results.examination import VERIFICATION_TOLERANCE
 from eciopf.models.solver_choice import Tee
 from eciopf.models.studies.security.analysis.analyst import Analyst, Effort, Outcome
-from eciopf.models.studies.security.analysis.blocks import soften, with_limits_at
+from eciopf.models.studies.security.analysis.blocks import distance_moved, soften, with_limits_at
 from eciopf.models.studies.security.analysis.examination import Relief
 from eciopf.models.studies.security.analysis.finding import Finding, OutageStatus
 from eciopf.models.studies.security.analysis.passes import Passes
 from eciopf.models.studies.security.analysis.violations import Levels, Limits, Measure
 from eciopf.models.studies.security.optimisation.joint_model import JointModel
-from eciopf.models.studies.security.optimisation.optimum import Optimum, read_optimum, solve_joint
-from eciopf.models.studies.security.optimisation.selection import Selection
+from eciopf.models.studies.security.optimisation.optimum import (
+    Optimum,
+    largest_price,
+    read_optimum,
+    solve_joint,
+)
+from eciopf.models.studies.security.optimisation.selection import FIRST_BLOCKS, Selection
 from eciopf.solvers import Status
 
 _MOST_ROUNDS, _MOST_ITERATIONS = 30, 120
@@ -50,6 +54,9 @@ _MOST_RELIEF = 1.1
 # So many rounds try to lead an outage out of its voltage collapse. Its block may shed load, at a
 # price at which that is no cheap way to keep the limits.
 _ESCAPES, _ESCAPE_PRICE = 1, 20.0
+# The distance that a block's units move costs this share of the penalty. If the price of power is
+# lower it is a share of that, so as not to hold back the dispatch.
+_DISTANCE_SHARE = 1e-4
 
 
 class _Round(NamedTuple):
@@ -74,9 +81,12 @@ class Penalised:
         self._joint, self._passes, self._tee = joint, passes, tee
         self._outages = {outage.name: outage for outage in outages}
         self._penalty, self._plain = cast(float, joint.rules.penalty), plain.base
+        price = largest_price((plain.base.bus["lmp_p"], plain.base.bus["lmp_q"]))
+        self._distance_weight = _DISTANCE_SHARE * (min(price / self._penalty, 1.0) or 1.0)
         self._chosen: list[str] = []
         self._collapses: dict[str, Finding] = {}
         self._last_failure = ""
+        self._objective: Term = 0.0
         self._near: dict[str, Mask] = {}
         self._escapes: Counter[str] = Counter()
         self.optimum, self.findings = plain, dict[str, Finding]()
@@ -86,7 +96,7 @@ class Penalised:
     def run(self) -> None:
         """Units are confined to their regimes once the rounds stall, or the solver fails."""
         best = latest = self._analyse(self.optimum, self.findings)
-        selection, stalls, confined = Selection(), 0, False
+        selection, stalls, confined = Selection(), 0, self._joint.rules.is_corrective
         while not self._passes.deadline.has_passed():
             outside = (
                 f for n, f in latest.findings.items() if f.violations and n not in self._chosen
@@ -108,7 +118,7 @@ class Penalised:
             if solved is None:
                 continue
             self.count += 1
-            predicted = self.sense * value(active_objective(self._joint.model))
+            predicted = self.sense * value(self._objective)
             latest = self._analyse(solved, {})
             predicted += self._penalty * sum(
                 f.mva
@@ -144,11 +154,13 @@ class Penalised:
             if name not in findings and not analyst.natural(self._outages[name]).solved:
                 findings[name] = finding._replace(is_final=False)
         others = [outage for name, outage in self._outages.items() if name not in findings]
+        failing = 0
         for lot in passes.worst_first(optimum.dispatch, others, title, findings):
             unknown = [outage for outage in lot if outage.name not in findings]
             passes.analyse(optimum.dispatch, unknown, Effort.SOME_STATE, title, findings)
-            failing = [f for o in lot if (f := findings.get(o.name)) and f.violations]
-            if any(finding.name not in self._chosen for finding in failing):
+            new = (findings.get(outage.name) for outage in lot if outage.name not in self._chosen)
+            failing += sum(bool(finding and finding.violations) for finding in new)
+            if failing >= FIRST_BLOCKS:  # enough for a round, which will move the dispatch
                 break
         collapses = {n: f for n, f in findings.items() if f.status is OutageStatus.COLLAPSES}
         self._collapses = collapses | self._collapses
@@ -161,7 +173,7 @@ class Penalised:
         )
 
     def _examine(self, analyst: Analyst, optimum: Optimum, name: str) -> Outcome:
-        known = optimum.blocks[name].state if name in optimum.blocks else None
+        known = optimum.blocks[name].optimised if name in optimum.blocks else None
         return analyst.examine(self._outages[name], Effort.SOME_STATE, self._passes.deadline, known)
 
     def _solve(self, start: _Round, confined: bool) -> tuple[Optimum | None, list[str]]:
@@ -183,7 +195,9 @@ class Penalised:
             if name not in start.outcomes:
                 start.outcomes[name] = self._examine(analyst, optimum, name)
             _, state, relief = start.outcomes[name]
-            if state.solved and (relief is None or _has_spent_reserve(state)):
+            if state.solved and relief is not None and joint.rules.leaves_a_choice:
+                violations.append(joint.add_with_relief(state, relief, analyst, confined))
+            elif state.solved and (relief is None or _has_spent_reserve(state)):
                 block = self._add(analyst, state, confined)
                 violations += [soften(block, joint.rules)[0], scale_relief(block, relief)]
             elif state.solved and self._escapes[name] < _ESCAPES:
@@ -196,7 +210,9 @@ class Penalised:
                     _ESCAPE_PRICE * Relief.allow(block).total(),
                 ]
         self._escapes.update(escaping)
-        joint.penalise(violations)
+        self._objective = joint.penalise(violations)
+        moved = quicksum(distance_moved(b, joint.rules) for b in joint.model.outage.values())
+        joint.penalise([*violations, self._distance_weight * moved])
         verdict = solve_joint(joint, self._passes.deadline, self._tee, patience=_MOST_ITERATIONS)
         found = read_optimum(joint, verdict) if verdict.status in _WITH_A_POINT else None
         self._last_failure = f"the solver failed: {(found.base if found else verdict).message}"

@@ -70,7 +70,7 @@ class Rounds:
         """An outage with a block has its state already."""
         optimum, passes = self.optimum, self._passes
         for name in filter(optimum.blocks.__contains__, names):
-            known = optimum.blocks[name].state
+            known = optimum.blocks[name].optimised
             outcome = self._securing.analyst.examine(
                 self._outages[name], effort, passes.deadline, known
             )

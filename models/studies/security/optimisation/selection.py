@@ -8,7 +8,7 @@ from collections.abc import Iterable
 from eciopf.models.studies.security.analysis.finding import Finding
 
 # A round adds at most this many blocks, or as many as there are if that is more.
-_FIRST_BLOCKS = 8
+FIRST_BLOCKS = 8
 
 
 class Selection:
@@ -24,7 +24,7 @@ class Selection:
         for finding in sorted(failing, key=lambda finding: -finding.mva):
             seen[limit := finding.worst_limit] += 1
             leaders += [finding] * (seen[limit] <= width + self._blocks_for[limit])
-        return leaders[: width * max(_FIRST_BLOCKS, blocks)]
+        return leaders[: width * max(FIRST_BLOCKS, blocks)]
 
     def choose(self, failing: Iterable[Finding], blocks: int) -> list[str]:
         """The names of those that join a model with so many ``blocks``."""

@@ -39,6 +39,9 @@ def add_every_outage(
         ):
             left_out.append(outage.name)
             continue
+        if relief is not None and rules.penalty is not None and rules.leaves_a_choice:
+            violations.append(joint.add_with_relief(state, relief, analyst, True))
+            continue
         block = joint.add(state, analyst.dispatch, confined=True)
         if rules.penalty is not None:
             violations += [soften(block, rules)[0], scale_relief(block, relief)]

@@ -92,7 +92,7 @@ class StatesAfter:
             raise CaseError(f"there is no state after {name}, since there is none before it")
         (base, dispatch, blocks), rules = self.optimum, self.optimum.dispatch.rules
         block, analyst = blocks.get(name), Analyst(self.job, dispatch)
-        known = block.state if block else None
+        known = block.optimised if block else None
         finding, state, _ = analyst.examine(
             self.outages[name], Effort.LEAST_ACTIONS, Deadline({}), known
         )

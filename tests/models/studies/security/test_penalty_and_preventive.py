@@ -44,6 +44,20 @@ def test_load_that_has_to_be_shed_has_the_same_price(penalty, objective):
     assert result.contingencies[0]["status"] == ("collapses" if penalty == 5 else "secure")
 
 
+def test_after_a_collapse_operators_shed_load_rather_than_pass_the_voltage_limits():
+    # One line carries at most 1.1² / 2X = 121 MW, and V √(1.1² − V²) / X to a bus at the voltage V.
+    case = grid([(3, 0, 0), (1, 130, 0)], [(1, 130, 999, 1, 400)], [(1, 2, 0, 0.5, 0)] * 2, [10])
+    rules, shed = {"contingencies": ["branch_1"], "penalty": 100}, 130 - 180 * 0.4**0.5
+    result = solve_secure_opf(case, **rules)
+    assert result.optimal and result.objective == pytest.approx(1300 + 100 * shed, rel=1e-5)
+    assert result.after("branch_1").bus["vm"] == pytest.approx([1.1, 0.9], abs=1e-5)
+    assert named(result, "collapses") == ["branch_1"]
+    check = solve_secure_opf(result.base.to_network(), check=True, **rules)
+    whole = solve_opf(build_secure_opf(case, **rules))
+    assert [check.objective, whole.objective] == pytest.approx([result.objective] * 2, rel=1e-5)
+    assert result.objective < solve_secure_opf(case, preventive=True, **rules).objective
+
+
 @pytest.mark.parametrize("penalty", [None, 1000])
 def test_a_unit_may_run_at_its_limit(penalty):
     # The cheap unit stays at its 50 MW when the third is lost. It need not leave room to respond.

@@ -25,6 +25,7 @@ from eciopf.models.formulation.forms import formulation_of
 from eciopf.models.power_flow.outages import State
 from eciopf.models.power_flow.outages.single import unit_output
 from eciopf.models.results.examination import VERIFICATION_TOLERANCE
+from eciopf.models.results.wording import quantity
 from eciopf.models.solver_choice import Tee
 from eciopf.models.studies.security.analysis.analyst import Analyst, Effort, Outcome
 from eciopf.models.studies.security.analysis.blocks import distance_moved, soften, with_limits_at
@@ -47,6 +48,8 @@ _WITH_A_POINT = (Status.OPTIMAL, Status.ITERATION_LIMIT)
 # As shares of the objective: how closely the model must predict it for the search to be over,
 # and the gain below which a round has stalled.
 _AGREES, _STALLED = 1e-7, 2e-4
+# A search that stalls further than this share from the prediction has not shown an optimum.
+_MISSED = 5e-3
 # A block has only the limits that are nearer than this: a share of a rating, p.u., and radians.
 _NEAR = {Measure.FLOW: 0.25, Measure.VOLTAGE: 0.03, Measure.ANGLE: 0.1}
 # A block may take this many times the relief that its outage needs at the present dispatch.
@@ -139,6 +142,11 @@ class Penalised:
                 return
             stalls += not (new or escaping) and gain < _STALLED * size
             if stalls > 3 or (stalls == 3 and not self._joint.rules.preventive):
+                if (missed := best.total - predicted) > _MISSED * size:
+                    self.failure = (
+                        f"the search stalled {quantity(missed, self._plain.objective_unit)} "
+                        "short of the objective that its model predicted"
+                    )
                 return
             if stalls == 3:
                 latest, confined = best, True

@@ -150,6 +150,13 @@ def test_a_failure_of_the_solver_leaves_a_dispatch_that_is_not_called_optimal(mo
     assert result.objective == pytest.approx(1000 + 15 * 80, rel=1e-5)
 
 
+def test_a_search_that_stalls_far_from_its_prediction_is_not_called_optimal(monkeypatch):
+    soften = penalised.soften
+    monkeypatch.setattr(penalised, "soften", lambda *block: [0.1 * soften(*block)[0]])
+    result = solve_secure_opf(corridors(60, 60), preventive=True, penalty=15, flow_limit="mw")
+    assert result.status == "feasible" and "stalled 1080 $/h short" in result.message
+
+
 @pytest.mark.parametrize("solver", ["pcipa", "highs"])
 @pytest.mark.parametrize(
     ("rules", "objective"),

@@ -25,7 +25,7 @@ from eciopf.cases.network.columns import to_matrix
 from eciopf.cases.network.labels import labels
 from eciopf.models.formulation.controls import Controls
 from eciopf.models.formulation.spec import make_spec
-from eciopf.models.power_flow.outages import OutageFlows
+from eciopf.models.power_flow.outages import OutageFlows, Responder
 from eciopf.models.power_flow.run import base_flow
 from eciopf.scripts.markdown import table
 
@@ -61,7 +61,7 @@ def verdicts(net: pp.pandapowerNet) -> Iterator[tuple[str, str]]:
     # After an outage a plant holds the voltage that it had, even if that was not its set point.
     net.gen["vm_pu"] = point.vm[net.bus.index.get_indexer(net.gen.bus)]
     outages = [o for o in read_outages("all", network)[0] if not is_grid[list(o.gen)].any()]
-    for states in OutageFlows(spec.network, spec.topo, point, weights).solve(outages):
+    for states in OutageFlows(Responder(spec.network, spec.topo, point, weights)).solve(outages):
         for k, outage in enumerate(states.outages):
             theirs = _runpp_without(net, network, *outage.elements()[0])
             ours, split = states.voltage[: len(net.bus), k], states.splits[k]

@@ -6,8 +6,17 @@ one outage, and decides whether it has a solution. ``many`` is the fast way for 
 """
 
 from eciopf.models.power_flow.outages.flows import OutageFlows, States
-from eciopf.models.power_flow.outages.response import Response
+from eciopf.models.power_flow.outages.response import Responder, Response
 from eciopf.models.power_flow.outages.single import State, gradients, solve_response
 from eciopf.models.power_flow.outages.splits import Split
 
-__all__ = ["OutageFlows", "Response", "Split", "State", "States", "gradients", "solve_response"]
+__all__ = [
+    "OutageFlows",
+    "Responder",
+    "Response",
+    "Split",
+    "State",
+    "States",
+    "gradients",
+    "solve_response",
+]

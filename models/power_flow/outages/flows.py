@@ -10,12 +10,12 @@ from itertools import islice
 import numpy as np
 
 from eciopf.cases.formats.outages.outage import Outage, take_out
-from eciopf.cases.network import Floats, Ints, Network
+from eciopf.cases.network import Floats, Ints
 from eciopf.cases.network.admittance import Complexes, branch_admittances, turns_ratios
-from eciopf.cases.network.topology import Mask, Topology
+from eciopf.cases.network.topology import Mask
 from eciopf.models.power_flow.equations import Entries, Equations, Loads
 from eciopf.models.power_flow.outages.many import ManyFlows
-from eciopf.models.power_flow.outages.response import Responder, Response
+from eciopf.models.power_flow.outages.response import Responder
 from eciopf.models.power_flow.outages.single import (
     DOUBTFUL_CHANGE,
     State,
@@ -30,7 +30,6 @@ from eciopf.models.power_flow.outages.splits import Remains, Split
 from eciopf.models.power_flow.regulation import Regulation
 from eciopf.models.power_flow.run import VERIFICATION_TOLERANCE
 from eciopf.models.power_flow.sharing import reactive_shares, summing
-from eciopf.models.verification import OperatingPoint
 
 # A batch has about this many voltages, which bounds its memory and spreads the overhead of calls.
 _VOLTAGES_IN_A_BATCH = 200_000
@@ -76,28 +75,11 @@ class States:
 
 
 class OutageFlows:
-    """The power flows after outages from one ``point``. Its units respond by ``weights``.
+    """The power flows after outages, from the ``responder``'s state and by its rules."""
 
-    The network's bus types say which units regulate. With no ``limits``, none stops at one. A
-    ``band`` is how far each generator may move at most, in p.u.
-    """
-
-    def __init__(
-        self,
-        network: Network,
-        topo: Topology,
-        point: OperatingPoint,
-        weights: Floats,
-        limits: bool = True,
-        band: Floats | None = None,
-    ) -> None:
-        self._responder = Responder(network, topo, point, weights, limits, band)
-        self._network, self._topo = network, topo
-        self._ends = [summing(ends, len(network.bus)) for ends in (topo.from_bus, topo.to_bus)]
-
-    def response(self, outage: Outage) -> Response:
-        """The network after an outage and the rules that hold in it, without a power flow."""
-        return self._responder.response(outage)
+    def __init__(self, responder: Responder) -> None:
+        self.responder, topo = responder, responder.topo
+        self._ends = [summing(ends, len(topo.bus_on)) for ends in (topo.from_bus, topo.to_bus)]
 
     def after(self, outage: Outage) -> State:
         return next(self.solve([outage]))[0]
@@ -107,23 +89,23 @@ class OutageFlows:
 
         Only a ``thorough`` search shows that an outage without a state has none.
         """
-        fitting = _VOLTAGES_IN_A_BATCH // len(self._network.bus)
+        fitting = _VOLTAGES_IN_A_BATCH // len(self.responder.network.bus)
         size, remaining = min(max(fitting, _FEWEST_OUTAGES), _MOST_OUTAGES), iter(outages)
         while batch := list(islice(remaining, size)):
             with np.errstate(all="ignore"):
                 states = self._together(batch)
-                moved = np.abs(states.vm - self._responder.point.vm[:, None]) > DOUBTFUL_CHANGE
+                moved = np.abs(states.vm - self.responder.point.vm[:, None]) > DOUBTFUL_CHANGE
                 for k in np.flatnonzero(~states.solved | moved.any(axis=0)).tolist():
                     if not (states.solved[k] and is_stable(states[k])):
-                        response = self.response(batch[k])
+                        response = self.responder.response(batch[k])
                         self._enter(states, k, solve_response(response, thorough=thorough))
             yield states
 
     @cached_property
     def _intact(self) -> tuple[Equations, Complexes]:
         """It has the network's own topology, whose rows the batches share."""
-        response = replace(self.response(Outage("none")), topo=self._topo)
-        return equations_at(response, self._responder.point)
+        response = replace(self.responder.response(Outage("none")), topo=self.responder.topo)
+        return equations_at(response, self.responder.point)
 
     @cached_property
     def _many(self) -> ManyFlows | None:
@@ -132,12 +114,12 @@ class OutageFlows:
 
     def _together(self, outages: list[Outage]) -> States:
         """Solves all that need no equations of their own, as far as that is easy."""
-        remains = [self._responder.connectivity.after(outage) for outage in outages]
+        remains = [self.responder.connectivity.after(outage) for outage in outages]
         *masks, splits = zip(*remains, strict=True)
         bus_on, branch_on, unit_on = (np.stack(columns, axis=1) for columns in masks)
         (intact, before), count = self._intact, len(outages)
         rules = self._rules(unit_on)
-        q = self._responder.units.q[:, None] * unit_on
+        q = self.responder.units.q[:, None] * unit_on
         equations = replace(
             intact,
             live=intact.grid.with_switches(bus_on),
@@ -170,12 +152,12 @@ class OutageFlows:
         solved &= ~equations.shortfall(x).any(axis=0)
         return States(
             *(outages, solved, [""] * count, splits, voltage, vm, current, branch_on),
-            *(from_flow, to_flow, p, q, *rules.unit_regimes(p, q), mismatch, self._responder),
+            *(from_flow, to_flow, p, q, *rules.unit_regimes(p, q), mismatch, self.responder),
         )
 
     def _rules(self, unit_on: Mask) -> Regulation:
         """The intact network's groups and balances, less the units that are lost."""
-        intact, units = self._intact[0].rules, self._responder.units
+        intact, units = self._intact[0].rules, self.responder.units
         rules = intact.repeated(unit_on.shape[1])
         lost = intact.on[:, None] & ~unit_on
         members = intact.reactive.members
@@ -188,7 +170,8 @@ class OutageFlows:
 
     def _fits(self, rules: Regulation, bus_on: Mask, branch_on: Mask) -> Mask:
         """An outage needs its own equations if it opens a switch, or changes who holds what."""
-        topo, rows = self._topo, self._topo.switch_rows
+        topo = self.responder.topo
+        rows = topo.switch_rows
         opened = ~branch_on[rows] & (bus_on[topo.from_bus[rows]] | bus_on[topo.to_bus[rows]])
         orphaned = (rules.reactive.members @ rules.on > 0) & ~bus_on[rules.held_bus]
         return (
@@ -196,12 +179,13 @@ class OutageFlows:
         )
 
     def _loads(self, outages: list[Outage]) -> Loads:
+        network = self.responder.network
         loads = Loads(*(part[:, None] for part in self._intact[0].loads))
         if changed := [k for k, outage in enumerate(outages) if outage.loads]:
             loads = Loads(*(np.repeat(part, len(outages), axis=1) for part in loads))
             for k in changed:
-                after, before = take_out(self._network, outages[k]), self._network.bus
-                own = Loads.of(after, self._topo)
+                after, before = take_out(network, outages[k]), network.bus
+                own = Loads.of(after, self.responder.topo)
                 shunts = (after.bus.gs - before.gs) - 1j * (after.bus.bs - before.bs)
                 own = own._replace(impedance=own.impedance + np.nan_to_num(shunts) / after.base_mva)
                 for part, column in zip(loads, own, strict=True):
@@ -210,7 +194,7 @@ class OutageFlows:
 
     @cached_property
     def _admittances(self) -> Complexes:
-        return np.array(branch_admittances(self._network, self._topo))
+        return np.array(branch_admittances(self.responder.network, self.responder.topo))
 
     def _lost(self, bus_on: Mask, branch_on: Mask) -> Entries:
         """What the lost branches had in the rows of the buses that are left.
@@ -218,7 +202,7 @@ class OutageFlows:
         A part that is cut off keeps its rows. It hangs on the rest without acting on it, so the
         Jacobian stays regular.
         """
-        topo, count = self._topo, bus_on.shape[1]
+        topo, count = self.responder.topo, bus_on.shape[1]
         branch, outage = np.nonzero(topo.branch_on[:, None] & ~branch_on)
         start, end = (count * bus[branch] + outage for bus in (topo.from_bus, topo.to_bus))
         row, column = np.array([start, start, end, end]), np.array([start, end, start, end])
@@ -227,17 +211,17 @@ class OutageFlows:
 
     def _turn_to_references(self, x: Complexes, remains: list[Remains]) -> None:
         """Where a reference is lost, another bus of its island keeps its angle instead."""
-        (intact, before), island = self._intact, self._topo.island
+        (intact, before), island = self._intact, self.responder.topo.island
         for k, left in enumerate(remains):
             if not left.bus[intact.rules.angle_bus].all():
-                for row in self._responder.references(left):
+                for row in self.responder.references(left):
                     rows = np.flatnonzero(intact.grid.with_switches(island == island[row]))
                     x[rows, k] *= np.exp(1j * np.angle(before[row] / x[row, k]))
 
     def _flows(
         self, voltage: Complexes, current: Complexes, branch_on: Mask
     ) -> tuple[Complexes, Complexes]:
-        topo, (yff, yft, ytf, ytt) = self._topo, self._admittances[:, :, None]
+        topo, (yff, yft, ytf, ytt) = self.responder.topo, self._admittances[:, :, None]
         v_from, v_to = voltage.take(topo.from_bus, axis=0), voltage.take(topo.to_bus, axis=0)
         i_from, i_to = yff * v_from + yft * v_to, ytf * v_from + ytt * v_to
         i_from[topo.switch_rows] += current / self._switch_turns.conj()
@@ -248,7 +232,7 @@ class OutageFlows:
 
     @cached_property
     def _switch_turns(self) -> Complexes:
-        return turns_ratios(self._network, self._topo.switch_rows)[:, None]
+        return turns_ratios(self.responder.network, self.responder.topo.switch_rows)[:, None]
 
     def _imbalance(
         self,
@@ -260,8 +244,8 @@ class OutageFlows:
         to_flow: Complexes,
     ) -> Floats:
         """The worst power balance or switch law, from the branch flows and without the Y-bus."""
-        network, topo, rows = self._network, self._topo, self._topo.switch_rows
-        bus, branch = network.bus, network.branch
+        network, topo = self.responder.network, self.responder.topo
+        bus, branch, rows = network.bus, network.branch, topo.switch_rows
         shunts = np.where(topo.bus_on, bus.gs - 1j * bus.bs, 0)[:, None] / network.base_mva
         left = given - shunts * (voltage.real**2 + voltage.imag**2)
         for by_bus, flow in zip(self._ends, (from_flow, to_flow), strict=True):
@@ -283,6 +267,6 @@ class OutageFlows:
         ):
             column[:, k] = values if state.solved else np.nan
         states.switch_current[:, k] = 0
-        states.switch_current[state.topo.branch_on[self._topo.switch_rows], k] = (
+        states.switch_current[state.topo.branch_on[self.responder.topo.switch_rows], k] = (
             point.switch_current
         )

@@ -34,7 +34,11 @@ class Response(Regulation):
 
 
 class Responder:
-    """Knows the state before the outages. Its arguments are those of ``OutageFlows``."""
+    """The ``point`` before the outages, from which the units respond by ``weights``.
+
+    The network's bus types say which units regulate. With no ``limits``, none stops at one. A
+    ``band`` is how far each generator may move at most, in p.u.
+    """
 
     def __init__(
         self,
@@ -42,8 +46,8 @@ class Responder:
         topo: Topology,
         point: OperatingPoint,
         weights: Floats,
-        limits: bool,
-        band: Floats | None,
+        limits: bool = True,
+        band: Floats | None = None,
     ) -> None:
         self.network, self.topo, self.point, self._limits = network, topo, point, limits
         self.units = units = _with_one_target_for_a_bus(
@@ -75,6 +79,7 @@ class Responder:
         return weights
 
     def response(self, outage: Outage, remains: Remains | None = None) -> Response:
+        """The network after an outage and the rules that hold in it, without a power flow."""
         remains = remains or self.connectivity.after(outage)
         units, on = self.units, remains.unit
         topo = self._topology(remains)

@@ -13,7 +13,7 @@ from eciopf.cases.formats.outages.outage import LoadChange, Outage
 from eciopf.cases.formats.outages.reader import read_outages
 from eciopf.models import Controls, solve_power_flow
 from eciopf.models.formulation.spec import make_spec
-from eciopf.models.power_flow.outages import OutageFlows, gradients, many, solve_response
+from eciopf.models.power_flow.outages import OutageFlows, Responder, gradients, many, solve_response
 from eciopf.models.power_flow.run import base_flow
 
 
@@ -22,7 +22,7 @@ def flows_of(network, weights=None, **options):
     weights = spec.network.gen.pmax if weights is None else np.array(weights, dtype=float)
     point, verdict, _ = base_flow(spec, weights)
     assert verdict.status == "converged"
-    return OutageFlows(spec.network, spec.topo, point, weights, **options)
+    return OutageFlows(Responder(spec.network, spec.topo, point, weights, **options))
 
 
 def every_state(network, outages="all"):

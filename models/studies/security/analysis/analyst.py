@@ -13,7 +13,14 @@ import numpy as np
 from eciopf.cases.formats.outages.outage import Outage
 from eciopf.cases.network.admittance import Complexes
 from eciopf.models.formulation.forms import formulation_named
-from eciopf.models.power_flow.outages import OutageFlows, Response, State, States, solve_response
+from eciopf.models.power_flow.outages import (
+    OutageFlows,
+    Responder,
+    Response,
+    State,
+    States,
+    solve_response,
+)
 from eciopf.models.results.examination import VERIFICATION_TOLERANCE
 from eciopf.models.results.wording import quantity
 from eciopf.models.solver_choice import Deadline
@@ -75,24 +82,25 @@ class Analyst:
         self._has_voltages = formulation_named(self._rules.formulation).has_voltages
         self.limits = Limits(dispatch)
         rules = dispatch.rules
-        self._flows = OutageFlows(
+        self._responder = Responder(
             *(dispatch.network, dispatch.topo, dispatch.point, rules.weights, rules.units_stop),
             band=rules.band if rules.is_corrective else None,
         )
+        self._flows = OutageFlows(self._responder)
 
     @cached_property
     def _screen(self) -> Screen:
         return Screen(self.dispatch, self.limits)
 
     def response(self, outage: Outage) -> Response:
-        response = self._flows.response(outage)
+        response = self._responder.response(outage)
         return response if self._has_voltages else without_voltage_control(response)
 
     def covers(self, outage: Outage) -> bool:
         """Whether the dispatch has to survive the outage."""
         if self._rules.takes_every_outage or not (outage.branch or outage.bus):
             return True
-        response = self._flows.response(outage)
+        response = self._responder.response(outage)
         return response.split is None and bool(response.topo.bus_on.any())
 
     def natural(self, outage: Outage, thorough: bool = False) -> State:

@@ -9,7 +9,7 @@ import numpy as np
 from eciopf.cases.formats.outages.outage import Outage
 from eciopf.models.formulation.forms import formulation_of
 from eciopf.models.formulation.spec import Spec
-from eciopf.models.power_flow.outages import OutageFlows
+from eciopf.models.power_flow.outages import Responder
 from eciopf.models.power_flow.run import base_flow
 from eciopf.models.studies.security.analysis.dc_response import (
     solve_dc_response,
@@ -32,7 +32,7 @@ def base_case(spec: Spec, rules: Rules) -> tuple[OperatingPoint, str, str, list[
     vm, va = (np.where(topo.bus_on, x, np.nan) for x in (1.0, np.radians(network.bus.va)))
     start = OperatingPoint(vm, va, pg, 0 * pg, sent, 0 * sent, 0 * sent)
     is_slack = topo.gen_on & np.isin(topo.gen_bus, topo.references)
-    response = OutageFlows(network, topo, start, is_slack.astype(float), False).response(
+    response = Responder(network, topo, start, is_slack.astype(float), False).response(
         Outage("none")
     )
     state = solve_dc_response(without_voltage_control(response), replace(rules, redispatch=0.0))

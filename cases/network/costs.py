@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from functools import reduce
 
 import numpy as np
 
@@ -38,4 +39,4 @@ def evaluate(costs: Costs, row: int, power_mw: float) -> float:
     """The cost at this output. A piecewise curve is the highest of its segments' lines."""
     if costs.model[row] == PIECEWISE:
         return float(max(slope * power_mw + intercept for slope, intercept in segments(costs, row)))
-    return float(np.polyval(polynomial(costs, row), power_mw))
+    return float(reduce(lambda cost, term: cost * power_mw + term, polynomial(costs, row), 0.0))

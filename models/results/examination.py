@@ -121,7 +121,9 @@ class Examiner:
             size, limit = assess(member, block, multipliers)
             violations += [Violation(size, f"'{member.name}'")] if size else []
             binding += [limit] if limit and list_binding else []
-        binding.sort(key=lambda limit: (limit.kind != "user", -abs(np.nan_to_num(limit.dual))))
+        is_own = [limit.kind != "user" for limit in binding]
+        prices = np.abs(np.nan_to_num([limit.dual for limit in binding]))
+        binding = [binding[k] for k in np.lexsort((-prices, is_own)).tolist()]
         worst = max(causes or violations)._replace(size=max(violations).size)
         return Examination(tables, worst, binding, warnings)
 

@@ -8,7 +8,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from enum import Enum, auto
-from operator import attrgetter, itemgetter
+from operator import itemgetter
 from typing import TypeAlias
 
 import numpy as np
@@ -206,7 +206,7 @@ def operands_of(nodes: Nodes) -> Sequence[Nodes]:
 
 
 def arguments(nodes: list[PyomoNode]) -> list[Sequence[PyomoNode]]:
-    return list(map(attrgetter("args"), nodes))
+    return [node.args for node in nodes]
 
 
 def bodies_of(named: list[PyomoNode]) -> list[PyomoNode]:

@@ -6,7 +6,7 @@ import math
 from collections import deque
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from itertools import repeat
-from operator import attrgetter, is_, itemgetter
+from operator import attrgetter
 from threading import RLock
 from typing import Any, SupportsIndex
 from weakref import ref
@@ -103,23 +103,20 @@ def are_pending(members: Sequence[object]) -> Mask:
 
 
 def families_of(pending: Iterable[ComponentData]) -> list[Any]:
-    return list(map(attrgetter("family"), pending))
+    return [member.family for member in pending]
 
 
 def indices_of(members: Iterable[ComponentData]) -> list[Hashable]:
-    return list(map(attrgetter("_index"), members))
-
-
-def _set_each(members: Sequence[ComponentData], slot: str, values: Iterable[object]) -> None:
-    deque(map(setattr, members, repeat(slot), values), maxlen=0)
+    return [member._index for member in members]
 
 
 def _new(cls: type, component: Component, indices: Sequence[Hashable]) -> list[ComponentData]:
     members: list[ComponentData] = list(map(object.__new__, repeat(cls, len(indices))))
-    _set_each(members, "_component", repeat(ref(component)))
-    _set_each(members, "_index", indices)
-    if issubclass(cls, ConstraintData):
-        _set_each(members, "_active", repeat(True))
+    owner = ref(component)
+    for member, index in zip(members, indices, strict=True):
+        member._component, member._index = owner, index
+    for member in members if issubclass(cls, ConstraintData) else ():
+        member._active = True
     return members
 
 
@@ -135,9 +132,11 @@ def new_component(
     component, pending = cls(index, rule=contents), PENDING[is_expression]
     members = _new(pending if is_pending else pending.PLAIN, component, indices)
     if is_pending:
-        _set_each(members, "family", repeat(contents))
+        for member in members:
+            member.family = contents
     elif is_expression:
-        _set_each(members, "_arg", contents.values())
+        for member, expression in zip(members, contents.values(), strict=True):
+            member._arg = expression
     else:
         deque(map(ConstraintData.set_value, members, contents.values()), maxlen=0)
     _fill(component, indices, members)
@@ -148,7 +147,8 @@ def new_parameters(index: SetData, values: Floats) -> Param:
     """A constructed mutable Param, from a valid number for each index."""
     component, indices = Param(index, mutable=True, within=Reals), list(index)
     members = _new(ParamData, component, indices)
-    _set_each(members, "_value", values.tolist())
+    for member, number in zip(members, values.tolist(), strict=True):
+        member._value = number
     _fill(component, indices, members)
     return component
 
@@ -174,7 +174,7 @@ def members_at(component: IndexedComponent | None, indices: Iterable[Hashable]) 
 
 def active_members_of(component: IndexedComponent) -> Iterable[ComponentData]:
     if type(component) is IndexedConstraint and not component.is_reference():
-        return filter(attrgetter("_active"), members_of(component))
+        return [member for member in members_of(component) if member._active]
     return filter(attrgetter("active"), component.values())
 
 
@@ -182,11 +182,11 @@ def numbers_of(members: Sequence[Any]) -> Floats:
     """The values of variables, Params or named Expressions; NaN where there is none."""
     classes = set(map(type, members))
     if classes == {ExpressionData}:
-        inside = list(map(attrgetter("_arg"), members))
+        inside = [member._arg for member in members]
         if set(map(type, inside)) == {ParamData}:
             members, classes = inside, {ParamData}
     if classes <= {VarData, ParamData}:
-        held = list(map(attrgetter("_value"), members))
+        held = [member._value for member in members]
         if _NUMBER_OR_NONE.issuperset(map(type, held)):
             return np.array(held, dtype=float)
     return np.array([value(member, exception=False) for member in members], dtype=float)
@@ -199,10 +199,11 @@ def set_values(variables: Sequence[VarData], values: Floats) -> None:
             variable.set_value(number, skip_validation=True)
         return
     # The first change of a value from the last solve makes the other variables stale.
-    for flag in set(map(attrgetter("_stale"), variables)):
+    for flag in {variable._stale for variable in variables}:
         StaleFlagManager.get_flag(flag)
-    _set_each(variables, "_value", values.tolist())
-    _set_each(variables, "_stale", repeat(StaleFlagManager.get_flag(0)))
+    fresh = StaleFlagManager.get_flag(0)
+    for variable, number in zip(variables, values.tolist(), strict=True):
+        variable._value, variable._stale = number, fresh
 
 
 def bounds_of(variables: Sequence[VarData]) -> tuple[Floats, Floats]:
@@ -211,8 +212,8 @@ def bounds_of(variables: Sequence[VarData]) -> tuple[Floats, Floats]:
     Raises:
         ValueError: A bound is not valid or has no value. Pyomo's message names the variable.
     """
-    lower, upper = (list(map(attrgetter(slot), variables)) for slot in ("_lb", "_ub"))
-    in_reals = map(is_, map(attrgetter("_domain"), variables), repeat(Reals))
+    lower, upper = [v._lb for v in variables], [v._ub for v in variables]
+    in_reals = [variable._domain is Reals for variable in variables]
     for k, (low, high, is_real) in enumerate(zip(lower, upper, in_reals, strict=True)):
         if not (
             is_real
@@ -243,11 +244,11 @@ def suffix_values(suffix: Suffix, members: Sequence[ComponentData | None]) -> Fl
     if not len(suffix):
         return np.zeros(len(members))
     entries = map(suffix._dict.get, _suffix_keys(suffix, members), repeat((None, 0.0)))
-    return np.array(list(map(itemgetter(1), entries)), dtype=float)
+    return np.array([entry[1] for entry in entries], dtype=float)
 
 
 def set_bounds(
     variables: list[VarData], lower: Iterable[float | None], upper: Iterable[float | None]
 ) -> None:
-    _set_each(variables, "_lb", lower)
-    _set_each(variables, "_ub", upper)
+    for variable, low, high in zip(variables, lower, upper, strict=False):
+        variable._lb, variable._ub = low, high

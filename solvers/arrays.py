@@ -26,7 +26,7 @@ def join(parts: Sequence[Any], dtype: Any = np.int64) -> Any:
 
 
 def pick(items: Sequence[_T], positions: Ints) -> list[_T]:
-    return list(map(items.__getitem__, positions.tolist()))
+    return [items[position] for position in positions.tolist()]
 
 
 def groups(labels: Ints) -> list[Ints]:
@@ -36,9 +36,34 @@ def groups(labels: Ints) -> list[Ints]:
     return np.split(order, 1 + np.flatnonzero(ranked[1:] != ranked[:-1])) if len(order) else []
 
 
+def distinct(keys: Ints) -> Ints:
+    """In order. The array is sorted in place, which is faster than ``np.unique``."""
+    keys.sort()
+    return keys[np.append(True, keys[1:] != keys[:-1])[: len(keys)]]
+
+
+def distinct_with_places(keys: Ints) -> tuple[Ints, Ints]:
+    """The distinct keys in order, and the place of each key among them. The array is used up."""
+    bits = len(keys).bit_length()
+    if int(keys.max(initial=0)).bit_length() + bits > 63:
+        return np.unique(keys, return_inverse=True)
+    # With its position in its low bits, a plain sort does the work of the far slower argsort.
+    keys <<= bits
+    keys |= np.arange(len(keys))
+    keys.sort()
+    order = keys & ((1 << bits) - 1)
+    keys >>= bits
+    is_first = np.append(True, keys[1:] != keys[:-1])[: len(keys)]
+    found = keys[is_first]
+    keys[order] = np.cumsum(is_first, dtype=np.int32) - 1
+    return found, keys
+
+
 def sum_into(places: Ints, values: Floats, size: int) -> Floats:
     """Add each value at its place in a vector of zeros."""
-    return np.bincount(places, values, size).astype(np.float64, copy=False)
+    sums = np.zeros(size)
+    np.add.at(sums, places, values)
+    return sums
 
 
 def spans(starts: Ints, counts: Ints) -> tuple[Ints, Ints]:
@@ -60,18 +85,22 @@ class Pattern:
         pattern._gather(keys, shape)
         return pattern
 
+    @classmethod
+    def of_rows(cls, counts: Ints, cols: Ints, width: int) -> Pattern:
+        """From the number of entries in each row, and their columns, which are in order."""
+        pattern = cls.__new__(cls)
+        pattern._place, pattern.shape, pattern.size = None, (len(counts), width), len(cols)
+        pattern.cols, pattern.indptr = cols, np.append(0, np.cumsum(counts))
+        return pattern
+
     def _gather(self, keys: Ints, shape: tuple[int, int]) -> None:
         self._place: Ints | None = None
         if (keys[1:] <= keys[:-1]).any():
-            order = np.argsort(keys, kind="stable")  # the faster on runs that are in order
-            ranked = keys[order]
-            is_first = np.append(True, ranked[1:] != ranked[:-1])
-            self._place, keys = keys, ranked[is_first]
-            is_first[0] = False
-            self._place[order] = np.cumsum(is_first, out=ranked)
+            keys, self._place = distinct_with_places(keys)
         width = max(shape[1], 1)
-        self.shape, self.size, self.cols = shape, len(keys), keys % width
-        self.indptr = np.searchsorted(keys, np.arange(shape[0] + 1) * width)
+        rows = keys // width
+        self.shape, self.size, self.cols = shape, len(keys), keys - rows * width
+        self.indptr = np.append(0, np.cumsum(np.bincount(rows, minlength=shape[0])))
 
     @property
     def rows(self) -> Ints:
@@ -84,6 +113,11 @@ class Pattern:
     def collect(self, values: Floats) -> Floats:
         """The matrix's data, from one value for each of the entries given at the start."""
         return values if self._place is None else sum_into(self._place, values, self.size)
+
+    def entries(self, dtype: type = bool) -> sparse.csr_array:
+        """A matrix of ones on this pattern."""
+        ones: NDArray[np.generic] = np.ones(self.size, dtype)
+        return sparse.csr_array((ones, self.cols, self.indptr), shape=self.shape)
 
     def matrix(self) -> sparse.csr_array:
         """A matrix of zeros on this pattern, whose ``data`` is to be filled in place."""

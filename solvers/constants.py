@@ -11,6 +11,7 @@ INFINITE_BOUND = 1e19  # a bound from here on is none, as in IPOPT
 NARROWEST_BAND = 1e-8  # relative; a narrower band has no interior to work in
 ORDINARY_REACH = 1e3  # within this factor of 1, a variable keeps its unit
 TYPICAL_REACH = 30.0  # of a per-unit variable, which a restated one is made to resemble
+ORDINARY_SLOPE = 3.0  # the largest derivative of a typical constraint
 FLAT_FUNCTION = 3e-2  # a function with smaller terms and derivatives is restated
 TYPICAL_GRADIENT = 100.0  # of a restated objective, so that the 1 in 1 + |f| is small beside it
 LEAST_OBJECTIVE_UNIT = 1e-4  # a smaller gradient at the start only says that it is stationary
@@ -26,13 +27,25 @@ BOLD_PUSH, CAUTIOUS_PUSH, RESTORED_PUSH = 0.1, 1e-2, 1e-4
 COLD_MU = 0.1  # WB's
 LEAST_COLD_SLACK = 0.3  # a smaller slack would cut the first steps short
 RESTART_MU = 1e-2  # small enough to keep a restored point nearly feasible
-LEAST_WARM_MU, MOST_WARM_MU = 1e-10, 1e-4  # between these it is the start's error, squared
+LEAST_WARM_MU, MOST_WARM_MU = 1e-10, 1e-3  # between these it is the start's error, squared
 LEAST_WARM_MULTIPLIER = 1e-3  # so a limit that did not bind gets a slack of at least μ over this
+NOISY_START = 0.5  # a warm start with a larger violation is first moved onto the equalities,
+PROJECTION_STEPS = 2  # by so many steps with one factorisation; more gain nothing
+PROJECTION_WEIGHT = 1e-3  # δ in those steps: far above the static shifts, and relaxing no row
 # Where multipliers are estimated, limits within this distance may all bind: the first at a feasible
 # start, and the second from a violation of 1 on.
 FITTED_SLACKS = (1e-5, 0.05)
 MOST_FITS = 4  # each after the first leaves out the limits whose multipliers had the wrong sign
 FITTING_WEIGHT = 1e-6  # δ and μ in that estimate: too small to relax any row
+
+# Limits that are left out until they come near
+
+FAR_MARGIN = 0.75  # a limit is far beyond this margin, as a rating is below half its flow
+NEAR_MARGIN = 0.4  # and near within this one, so that it joins before it binds
+MOST_OVERSHOOT = 10.0  # a step that passes a limit by more would take many iterations to undo
+SHORTEST_WATCHED_ROW = 3  # a shorter one is as cheap as a bound, and guides the first steps
+EARLY_MEAN_GAP = 1e-4  # below it, the far limits would hardly have bent a step
+FEWEST_WATCHED = 1000  # fewer would save less time than it takes to change the layout
 
 # The barrier parameter
 
@@ -40,7 +53,8 @@ MOST_FREE_MU, MOST_HELD_MU = 1.0, 0.1  # beyond these the barrier drowns the obj
 FLOOR_SHARE = 0.4  # μ stops falling where the gap is this share of the tolerance
 FEWEST_GAP_SHARES = 8  # the gap is shared among at least so many, to leave room for relaxed rows
 SLOW_MU_FACTOR = 0.2  # μ falls no faster while the Hessian is shifted; WB's κ_μ
-WARY_ITERATIONS = 3  # for so long after a shift, the gap stays above the infeasibility
+RELIEVING_MU_FACTOR = 0.3  # and at least this fast, if the gap is then above the policy's most
+WARY_ITERATIONS = 3  # for so long after a shift, the gap stays above the priced infeasibility
 WARY_GAP = 10.0  # by this factor
 DUAL_SHARE = 1e-3  # a μ below this share of the dual error pins the iterates to the bounds
 BARRIER_TOLERANCE = 10.0  # a barrier problem is solved to this times μ; WB's κ_ε
@@ -49,7 +63,6 @@ FARTHEST_DRIFT = 30.0  # the barrier alone pushes no slack further than this bey
 # The direction and the step
 
 CORRECTOR_WEIGHTS = (1.0, 0.6, 0.3)  # those tried, after Colombo and Gondzio (2008)
-CENTRAL_BAND = 10.0  # correctors bring the products w·z within this factor of μ (Gondzio 1996)
 CORRECTOR_GAIN = 1.02  # a corrector has to lengthen the steps by this factor
 CAUTIOUS_SIGMA = 0.99  # WB's fraction to the boundary
 LEAST_SIGMA = 0.9  # Mehrotra's (1992) least fraction to the boundary
@@ -59,7 +72,8 @@ DAMPING_DECAY, LEAST_DAMPING = 4.0, 1e-10  # Levenberg and Marquardt's δ falls,
 SETTLING_DAMPING = (1e-6, 1e-2)  # iterates that wander with less than the first get the second
 SHORT_STEP = 0.3  # a step that the filter cuts to this share calls for damping
 CHORD_KEPT, POLISH_KEPT = 0.3, 1e-2  # the share of w and z that these unchecked steps must keep
-MOST_POLISHES = 6  # old factors gain little after that
+MOST_POLISHES = 10  # old factors gain little after that
+POLISH_PROGRESS = 0.7  # the errors have to fall to this share in two polishing steps
 WITHIN_REACH = 5.0  # errors, as multiples of tol, that steps with the old factors may remove
 NEGLIGIBLE = 1e-10  # an infeasibility that is rounding
 

@@ -6,6 +6,10 @@ import gc
 from collections.abc import Iterator
 from contextlib import contextmanager
 
+import numpy as np
+
+_LARGE_BLOCK = 30 * 2**20  # bytes; glibc takes no notice of one above 32 MiB
+
 
 @contextmanager
 def paused_gc() -> Iterator[None]:
@@ -17,3 +21,12 @@ def paused_gc() -> Iterator[None]:
     finally:
         if enabled:
             gc.enable()
+
+
+def keep_freed_memory() -> None:
+    """Let the temporary vectors of each iteration use the pages of the last one.
+
+    glibc hands freed memory back to the system, unless it has seen a larger block freed. Fetching
+    those pages again and again would take up to a fifth of a solve.
+    """
+    np.empty(_LARGE_BLOCK, np.uint8)

@@ -15,6 +15,7 @@ _CHOICES = {
     "start": ("auto", "type1", "type2", "warm"),
     "stopping": ("kkt", "paper"),
     "linear_solver": ("auto", "pivoting"),
+    "limits": ("near", "all"),
 }
 _FRACTIONS = ("sigma", "tau")
 _MAY_BE_ZERO = ("max_iter", "time_limit", "correctors")
@@ -37,6 +38,7 @@ class Options:
     eps_mu: float = 1e-8
     eps_x: float = 1e-4
     linear_solver: str = "auto"
+    limits: str = "near"
 
     @property
     def accepted_error(self) -> float:

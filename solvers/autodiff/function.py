@@ -2,13 +2,22 @@
 
 from __future__ import annotations
 
-from typing import Protocol, TypeVar
+from typing import NamedTuple, Protocol, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from eciopf.solvers.arrays import Floats, Ints, Mask, Pattern, join, spans, sum_into
+from eciopf.solvers.arrays import (
+    Floats,
+    Ints,
+    Mask,
+    Pattern,
+    distinct_with_places,
+    join,
+    spans,
+    sum_into,
+)
 from eciopf.solvers.autodiff.kernel import GRADIENT, HESSIAN, VALUE, Kernel
 from eciopf.solvers.autodiff.terms import Terms
 
@@ -27,6 +36,9 @@ class VectorFunction(Protocol):
     def jacobian(self) -> Floats: ...
 
     def hessian(self, row_weights: Floats) -> Floats: ...
+
+    def differentiate_only(self, rows: Mask) -> None:
+        """From now on the derivatives of the other rows may be incomplete."""
 
 
 class _Scatter:
@@ -55,21 +67,36 @@ class _Scatter:
 
     def finish(self, source_count: int) -> tuple[Pattern, sparse.coo_array]:
         """This is the peak of a compilation's memory, so each list is emptied once it is used."""
-        distinct = join(self._positions)
-        distinct.sort()
-        distinct = distinct[np.append(True, distinct[1:] != distinct[:-1])[: len(distinct)]]
-        places = [np.searchsorted(distinct, part).astype(np.int32) for part in self._positions]
-        self._positions.clear()
-        entries = _drained(places, np.int32), _drained(self._sources, np.int32)
+        keys, places = distinct_with_places(_drained(self._positions, np.int64))
+        entries = places.astype(np.int32), _drained(self._sources, np.int32)
+        del places
         weights = _drained(self._weights, np.float64)
-        matrix = sparse.coo_array((weights, entries), shape=(len(distinct), source_count))
-        return Pattern.of_keys(distinct, self._shape), matrix
+        matrix = sparse.coo_array((weights, entries), shape=(len(keys), source_count))
+        return Pattern.of_keys(keys, self._shape), matrix
 
 
 def _drained(parts: list[NDArray[_Number]], dtype: type[_Number]) -> NDArray[_Number]:
     joined = join(parts, dtype)
     parts.clear()
     return joined
+
+
+def _of_sources(scatter: sparse.coo_array, is_kept: Mask) -> sparse.coo_array:
+    """The map for a shorter vector of sources."""
+    entries = np.flatnonzero(is_kept.take(scatter.col))
+    places = np.cumsum(is_kept, dtype=np.int32) - 1
+    where = scatter.row.take(entries), places.take(scatter.col.take(entries))
+    shape = scatter.shape[0], int(places[-1]) + 1
+    return sparse.coo_array((scatter.data.take(entries), where), shape=shape)
+
+
+class _Differentiated(NamedTuple):
+    """Nonlinear terms with their rows, and the maps from their derivatives to the matrices."""
+
+    kernels: list[Kernel]
+    rows: list[Ints]
+    to_jacobian: sparse.coo_array
+    to_hessian: sparse.coo_array
 
 
 class TermFunction:
@@ -106,11 +133,38 @@ class TermFunction:
                 a, b = table.inputs[slot], table.inputs[other]
                 hessian.add_symmetric(a, b, second + instances, weights, free, slot != other)
                 second += len(rows)
-        self.jacobian_pattern, self._to_jacobian = jacobian.finish(first)
-        self.hessian_pattern, self._to_hessian = hessian.finish(second)
+        self.jacobian_pattern, to_jacobian = jacobian.finish(first)
+        self.hessian_pattern, to_hessian = hessian.finish(second)
+        self._all = _Differentiated(self._kernels, self._rows, to_jacobian, to_hessian)
+        self._chosen, self._unloaded = self._all, list[Kernel]()
+
+    def differentiate_only(self, rows: Mask) -> None:
+        self._chosen, self._unloaded = self._all, []
+        wanted = [rows[own] for own in self._rows]
+        if all(is_wanted.all() for is_wanted in wanted):
+            return
+        kernels, kernel_rows = [], []
+        first, second = [np.ones(1 + len(self._inputs), bool)], [np.ones(len(rows), bool)]
+        for kernel, own, is_wanted in zip(self._kernels, self._rows, wanted, strict=True):
+            first += [is_wanted] * len(kernel.program.gradient_slots)
+            second += [is_wanted] * len(kernel.program.hessian_slots)
+            if is_wanted.any():
+                instances = np.flatnonzero(is_wanted)
+                kernels.append(kernel if is_wanted.all() else kernel.of_instances(instances))
+                kernel_rows.append(own[instances])
+        to_jacobian = _of_sources(self._all.to_jacobian, np.concatenate(first))
+        to_hessian = _of_sources(self._all.to_hessian, np.concatenate(second))
+        self._chosen = _Differentiated(kernels, kernel_rows, to_jacobian, to_hessian)
+        self._unloaded = kernels
+
+    def _loaded(self) -> _Differentiated:
+        for kernel in set(self._unloaded) - set(self._kernels):
+            kernel.load(self._inputs)
+        self._unloaded = []
+        return self._chosen
 
     def values(self, inputs: Floats) -> Floats:
-        self._inputs = inputs
+        self._inputs, self._unloaded = inputs, self._chosen.kernels
         _, _, a, b = self._quadratic
         parts = [inputs[a] * inputs[b]]
         for kernel in self._kernels:
@@ -121,18 +175,20 @@ class TermFunction:
         return self._constant + self._linear @ inputs + nonlinear
 
     def jacobian(self) -> Floats:
-        gradients = [kernel.evaluate(GRADIENT).ravel() for kernel in self._kernels]
-        return np.atleast_1d(self._to_jacobian @ np.concatenate([[1.0], self._inputs, *gradients]))
+        kernels, _, to_jacobian, _ = self._loaded()
+        gradients = [kernel.evaluate(GRADIENT).ravel() for kernel in kernels]
+        return np.atleast_1d(to_jacobian @ np.concatenate([[1.0], self._inputs, *gradients]))
 
     def hessian(self, row_weights: Floats) -> Floats:
-        sources, start = np.empty(self._to_hessian.shape[1]), len(row_weights)
+        kernels, kernel_rows, _, to_hessian = self._loaded()
+        sources, start = np.empty(to_hessian.shape[1]), len(row_weights)
         sources[:start] = row_weights
-        for kernel, rows in zip(self._kernels, self._rows, strict=True):
-            block = kernel.evaluate(HESSIAN)
-            out = sources[start : start + block.size].reshape(block.shape)
-            np.multiply(block, row_weights[rows], out=out)
-            start += block.size
-        return np.atleast_1d(self._to_hessian @ sources)
+        for kernel, rows in zip(kernels, kernel_rows, strict=True):
+            weights, size = row_weights[rows], len(kernel.program.hessian_slots) * len(rows)
+            out = sources[start : start + size].reshape(-1, len(rows))
+            np.multiply(kernel.evaluate(HESSIAN) if weights.any() else 0.0, weights, out=out)
+            start += size
+        return np.atleast_1d(to_hessian @ sources)
 
 
 class Composition:
@@ -177,6 +233,9 @@ class Composition:
     def values(self, inputs: Floats) -> Floats:
         inputs[self._inner_inputs] = self._inner.values(inputs)
         return self._outer.values(inputs)
+
+    def differentiate_only(self, rows: Mask) -> None:
+        self._outer.differentiate_only(rows)
 
     def _links(self) -> Floats:
         return self._chain.collect(join([np.ones(len(self._plain)), self._inner.jacobian()]))

@@ -89,6 +89,9 @@ class ExtendedFunction:
         pairs = zip(self._parts, self._rows, strict=True)
         return self.hessian_pattern.collect(join([f.hessian(row_weights[r]) for f, r in pairs]))
 
+    def differentiate_only(self, rows: Mask) -> None:
+        self._parts[0].differentiate_only(rows[self._rows[0]])
+
     def true_values(self, inputs: Floats) -> Floats:
         """What the internal variables stand for, at the other inputs. It overwrites them there."""
         signs = np.where(self._sides < 0, -1.0, 1.0)

@@ -97,11 +97,13 @@ class Kernel:
 
     def __init__(self, shape: Shape, inputs: dict[int, Ints], data: dict[int, Floats]) -> None:
         self.program = compile_shape(shape)
+        self._shape, self._inputs = shape, inputs
         size = len(next(iter({**inputs, **data}.values())))
         self._registers = np.empty((self.program.register_count, size))
         rows = list(self._registers)
         for slot, column in data.items():
             rows[slot][:] = column
+        self._data = {slot: rows[slot] for slot in data}
         self._gathers = [(indices, rows[slot]) for slot, indices in inputs.items()]
 
         def bind(operand: int | float) -> Floats:
@@ -112,6 +114,11 @@ class Kernel:
             for code in self.program.stages
         ]
         self._done = -1
+
+    def of_instances(self, instances: Ints) -> Kernel:
+        inputs = {slot: column[instances] for slot, column in self._inputs.items()}
+        data = {slot: column[instances] for slot, column in self._data.items()}
+        return Kernel(self._shape, inputs, data)
 
     def load(self, inputs: Floats) -> None:
         for indices, register in self._gathers:

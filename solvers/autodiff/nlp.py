@@ -18,7 +18,7 @@ from pyomo.core.base.suffix import SuffixFinder
 from pyomo.core.base.var import VarData
 from scipy import sparse
 
-from eciopf.solvers.arrays import Floats, Ints, Pattern, join, spans
+from eciopf.solvers.arrays import Floats, Ints, Mask, Pattern, join, spans
 from eciopf.solvers.autodiff.compiler import CompiledModel, deep_recursion
 from eciopf.solvers.garbage import paused_gc
 from eciopf.solvers.result import Result, Status
@@ -165,16 +165,19 @@ class CompiledNLP(ExtendedNLP):
             self._append_internal(compiled.extended)
         self._eq = np.flatnonzero(self._lower == self._upper)
         self._ineq = np.flatnonzero(self._lower != self._upper)
+        # The interface states every equality as ``residual = 0``.
+        self._right_sides = np.where(self._lower == self._upper, self._lower, 0.0)
         self._partial_jacobians: dict[bool, _MatrixView] = {}
         objective = compiled.objective
         self.sense = -1.0 if objective is not None and objective.sense == maximize else 1.0
         self._duals = np.zeros(self._m)
         self._obj_factor = 1.0
+        self.differentiate_only(np.ones(self._m, dtype=bool))
         held = self._inputs[compiled.varied_inputs]
         if len(held):
             parts = self._start, self._x_lower, self._x_upper
             self._start, self._x_lower, self._x_upper = (np.append(part, held) for part in parts)
-        self.set_primals(self._start)
+        self._move_to(self._start)
 
     def _append_internal(self, extended: ExtendedFunction) -> None:
         own = len(self._own_start)
@@ -207,7 +210,18 @@ class CompiledNLP(ExtendedNLP):
             return primals
         self.set_primals(primals)
         self._compiled.extended.true_values(self._inputs)
+        self._move_to(self.get_primals())
         return self.get_primals()
+
+    def differentiate_only(self, constraints: Mask) -> None:
+        """Save the work of the other constraints' derivatives, until the next call.
+
+        Args:
+            constraints: For each constraint, whether its derivatives are needed. The entries of
+                the others mean nothing, and their duals have to be zero.
+        """
+        self._function.differentiate_only(np.append(constraints, True))
+        self._derivative_cache = None
 
     def in_model_terms(self, result: Result) -> Result:
         """Take the internal variables and rows out of a result.
@@ -329,16 +343,10 @@ class CompiledNLP(ExtendedNLP):
         return self._x_upper
 
     def constraints_lb(self) -> Floats:
-        return self._lower - self._right_sides()
+        return self._lower - self._right_sides
 
     def constraints_ub(self) -> Floats:
-        return self._upper - self._right_sides()
-
-    def _right_sides(self) -> Floats:
-        """The interface states every equality as ``residual = 0``."""
-        sides = np.zeros(self._m)
-        sides[self._eq] = self._lower[self._eq]
-        return sides
+        return self._upper - self._right_sides
 
     def ineq_lb(self) -> Floats:
         return self._lower[self._ineq]
@@ -388,7 +396,11 @@ class CompiledNLP(ExtendedNLP):
     # The point of evaluation.
 
     def set_primals(self, primals: Floats) -> None:
-        self._inputs[self._compiled.variable_inputs] = primals
+        if not np.array_equal(primals, self._primals):
+            self._move_to(primals)
+
+    def _move_to(self, primals: Floats) -> None:
+        self._inputs[self._compiled.variable_inputs] = self._primals = np.array(primals, float)
         self._value_cache = None
         self._derivative_cache = None
 
@@ -432,7 +444,7 @@ class CompiledNLP(ExtendedNLP):
         return _deliver(gradient, out)
 
     def evaluate_constraints(self, out: Floats | None = None) -> Floats:
-        return _deliver(self._values()[:-1] - self._right_sides(), out)
+        return _deliver(self._values()[:-1] - self._right_sides, out)
 
     def evaluate_eq_constraints(self, out: Floats | None = None) -> Floats:
         return _deliver(self.evaluate_constraints()[self._eq], out)

@@ -45,6 +45,7 @@ class AlternatingDescent(Descent):
 
     _options: DecoupledOptions
     kkt: DecoupledKKT
+    _may_watch_limits = False  # the subproblems are laid out once
 
     def _advance(
         self, iterate: Iterate, gradient: Floats, idle: int

@@ -57,6 +57,7 @@ class Subproblem:
         self.hessian_pattern, self.hessian = self._hessian.pattern, self._hessian.matrix
         self.eq = _Part(problem.eq.pattern, lam_place, x_place, (self._size - n, n))
         self.ineq = _Part(problem.ineq.pattern, np.arange(count), x_place, (count, n))
+        self.possible_ineq = self.ineq.pattern
         self.kkt = ReducedFactors(self) if n else None
 
         rows, cols = split.slope_places

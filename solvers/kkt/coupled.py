@@ -89,7 +89,8 @@ class _CoupledSystem(NewtonSystem):
         give = 1 / (PIVOTING_CAP if carefully or self._factors.always_pivots else STATIC_CAP)
         self._give = np.where(problem.is_variable_bound, 0.0, give) + self._side_relaxation
         self._soft_w = iterate.w + self._give * iterate.z
-        curvature = problem.by_row(iterate.z / self._soft_w)
+        self._z_by_w = iterate.z / self._soft_w
+        curvature = problem.by_row(self._z_by_w)
         delta = self._factors.factor(curvature, least_delta, carefully, self._eq_relaxation)
         self.delta, self._concavity = delta or 0.0, self._factors.concavity
         self.is_corrected = self.delta > least_delta or bool(self._concavity.any())
@@ -102,7 +103,7 @@ class _CoupledSystem(NewtonSystem):
         z_offset = (wz_side - z * h_side) / self._soft_w
         dx, dlam = self._factors.solve(x_side - problem.sides_transposed_times(z_offset), g_side)
         dh = problem.sides_times(dx)
-        dz = z_offset + z * dh / self._soft_w  # (21)
+        dz = z_offset + self._z_by_w * dh  # (21)
         return Direction(dx, dlam, h_side - dh + self._give * dz, dz)
 
     def _remainder(self, direction: Direction) -> tuple[Floats, Floats, Floats]:

@@ -15,7 +15,7 @@ from typing import Protocol
 import numpy as np
 from scipy.sparse import csr_array
 
-from eciopf.solvers.arrays import Floats, Pattern, join, spans
+from eciopf.solvers.arrays import Floats, Ints, Pattern, distinct, join, spans, sum_into
 from eciopf.solvers.constants import (
     DEPENDENT_ROWS_SHIFT,
     INERTIA_CHECKS,
@@ -34,9 +34,13 @@ class Rows(Protocol):
 
 
 class Derivatives(Protocol):
-    """What the matrix is assembled from: a ``Problem``, or one block of it."""
+    """What the matrix is assembled from: a ``Problem``, or one block of it.
+
+    ``possible_ineq`` has the rows of ``ineq``, and the short ones that may join them.
+    """
 
     n: int
+    possible_ineq: Pattern
     hessian_pattern: Pattern
     hessian: csr_array
 
@@ -47,61 +51,89 @@ class Derivatives(Protocol):
 
 
 class ReducedMatrix:
-    """The lower triangle of (19); values reach it through index maps that are made once."""
+    """The lower triangle of (19); values reach it through index maps.
+
+    The pattern has room for the problem's possible inequalities, so they join with no new ordering.
+    """
 
     def __init__(self, problem: Derivatives) -> None:
-        self._problem = problem
-        hessian, eq, ineq = problem.hessian_pattern, problem.eq.pattern, problem.ineq.pattern
+        self._problem, self.possible_ineq = problem, problem.possible_ineq
+        hessian, eq = problem.hessian_pattern, problem.eq.pattern
         self.n, self.eq_count = n, eq_count = problem.n, eq.shape[0]
-        self._hessian_entries = np.flatnonzero(hessian.rows >= hessian.cols)
+        lengths = np.diff(self.possible_ineq.indptr)
+        self.size = size = n + eq_count + int(np.count_nonzero(lengths > LONGEST_CONDENSED_ROW))
+        hessian_rows = hessian.rows
+        self._hessian_entries = np.flatnonzero(hessian_rows >= hessian.cols)
+        fixed = join(
+            [
+                (hessian_rows * size + hessian.cols)[self._hessian_entries],
+                (n + eq.rows) * size + eq.cols,
+                np.arange(n, size) * (size + 1),
+            ]
+        )
+        self._keys = distinct(join([fixed, self._inequality_keys(), np.arange(n) * (size + 1)]))
+        self._fixed_places = np.searchsorted(self._keys, fixed)
+        self._mapped: Pattern | None = None
+        self.pattern = Pattern.of_keys(self._keys, (size, size))
+        self.diagonal = self.pattern.indptr[1:] - 1
 
+    def _inequality_keys(self) -> Ints:
+        """The same as from ``_pair_entries``, but each only once, which is far less work."""
+        entries, size = self.possible_ineq.entries(), self.size
+        is_long = np.diff(entries.indptr) > LONGEST_CONDENSED_ROW
+        short, long = entries[~is_long] if is_long.any() else entries, entries[is_long].tocoo()
+        pairs = (short.T @ short).tocoo()
+        rows = join([pairs.row, self.n + self.eq_count + long.row])
+        cols = join([pairs.col, long.col])
+        return (rows * size + cols)[rows >= cols]
+
+    def _pair_entries(self) -> Ints:
+        """Choose what the inequalities' entries are made of. Returns the keys of their places."""
+        ineq, size = self._problem.ineq.pattern, self.size
         is_long, rows = np.diff(ineq.indptr) > LONGEST_CONDENSED_ROW, ineq.rows
-        self.long_rows = np.flatnonzero(is_long)
         self._long_entries = np.flatnonzero(is_long[rows])
         self._long_owners = rows[self._long_entries]
         short = np.flatnonzero(~is_long[rows])
         row_start = ineq.indptr[rows[short]]
         self._left, self._right = spans(row_start, short - row_start + 1)
         self._left = short[self._left]
-
-        self.size = size = n + eq_count + len(self.long_rows)
-        long_position = n + eq_count + np.cumsum(is_long) - 1
-        keys = join(
+        long_position = self.n + self.eq_count + np.cumsum(is_long) - 1
+        return join(
             [
-                (hessian.rows * size + hessian.cols)[self._hessian_entries],
                 ineq.cols[self._left] * size + ineq.cols[self._right],
-                (n + eq.rows) * size + eq.cols,
                 long_position[self._long_owners] * size + ineq.cols[self._long_entries],
-                np.arange(size) * (size + 1),
             ]
         )
-        self.pattern = Pattern.of_keys(keys, (size, size))
-        self.diagonal = self.pattern.indptr[1:] - 1
 
     def values(self, curvature: Floats, rho: Floats | float) -> Floats:
         """``curvature`` is W⁻¹Z, summed over the sides of each inequality."""
         problem = self._problem
+        if self._mapped is not problem.ineq.pattern:
+            self._mapped = problem.ineq.pattern
+            places = np.searchsorted(self._keys, self._pair_entries())
+            self._places = join([self._fixed_places, places])
         jacobian = problem.ineq.matrix.data
         products = (jacobian * problem.ineq.pattern.spread(curvature)).take(self._left)
         products *= jacobian.take(self._right)
         parts = [
-            problem.hessian.data[self._hessian_entries],
-            products,
+            problem.hessian.data.take(self._hessian_entries),
             problem.eq.matrix.data,
-            # A long row is scaled by √(W⁻¹Z), which leaves −1 on its diagonal.
-            jacobian[self._long_entries] * np.sqrt(curvature[self._long_owners]),
-            np.zeros(self.n),
             np.zeros(self.eq_count) - rho,
-            np.full(len(self.long_rows), -1.0),
+            # A long row is scaled by √(W⁻¹Z), which leaves −1 on its diagonal.
+            np.full(self.size - self.n - self.eq_count, -1.0),
+            products,
+            jacobian[self._long_entries] * np.sqrt(curvature[self._long_owners]),
         ]
-        return self.pattern.collect(np.concatenate(parts))
+        return sum_into(self._places, np.concatenate(parts), self.pattern.size)
 
 
 class ReducedFactors:
     """Factorises the reduced matrix: statically where that is accurate, else with pivoting."""
 
+    _matrix: ReducedMatrix
+
     def __init__(self, problem: Derivatives) -> None:
-        self._matrix = ReducedMatrix(problem)
+        self._derivatives = problem
         self._solvers: dict[bool, LinearSolver] = {}
         self._static_shifts = np.full(problem.n, STATIC_SHIFT)
         self.reset(pivoting=False)
@@ -110,7 +142,7 @@ class ReducedFactors:
         self.always_pivots = self._pivoting = pivoting
         self._correction, self._corrections_in_a_row = InertiaCorrection(), 0
         self._dependent_rows = self.is_nonconvex = False
-        self.statistics: Counter[str] = Counter(kkt_nonzeros=self._matrix.pattern.size)
+        self.statistics: Counter[str] = Counter()
 
     def can_be_more_careful(self) -> bool:
         return not self._pivoting
@@ -128,7 +160,11 @@ class ReducedFactors:
         penalty, are first shifted alone, by ``concavity``.
         """
         self._pivoting = pivoting = carefully or self.always_pivots
+        if not self._solvers or self._matrix.possible_ineq is not self._derivatives.possible_ineq:
+            self._solvers.clear()
+            self._matrix = ReducedMatrix(self._derivatives)
         values = self._matrix.values(curvature, rho)
+        self.statistics["kkt_nonzeros"] = self._matrix.pattern.size
         self.concavity = np.zeros(self._matrix.n)
         if not np.isfinite(values.sum()):
             return None
@@ -179,7 +215,9 @@ class ReducedFactors:
     def solve(self, x_side: Floats, g_side: Floats) -> tuple[Floats, Floats]:
         matrix = self._matrix
         self.statistics["solves"] += 1
-        right_side = np.concatenate([x_side, g_side, np.zeros(len(matrix.long_rows))])
+        right_side = np.concatenate(
+            [x_side, g_side, np.zeros(matrix.size - matrix.n - len(g_side))]
+        )
         began = time.perf_counter_ns()
         solution = self._solvers[self._pivoting].solve(right_side)
         self.statistics["solve_microseconds"] += (time.perf_counter_ns() - began) // 1000

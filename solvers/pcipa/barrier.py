@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from eciopf.solvers.arrays import Floats
-from eciopf.solvers.constants import CENTRAL_BAND, CORRECTOR_GAIN, CORRECTOR_WEIGHTS, LEAST_SIGMA
+from eciopf.solvers.constants import CORRECTOR_GAIN, CORRECTOR_WEIGHTS, LEAST_SIGMA
 from eciopf.solvers.kkt.system import NewtonSystem
 from eciopf.solvers.options import Options
 from eciopf.solvers.pcipa.step_policy import COLD, StepPolicy
@@ -77,7 +77,7 @@ def predictor_corrector(
     # The second-order term of (27) describes a full step, so it is damped to the possible one.
     damping = (primal * dual) ** policy.damping
     direction = system.direction(np.minimum(mu, ceiling) - damping * predictor.w * predictor.z)
-    band = np.minimum(mu / CENTRAL_BAND, ceiling), CENTRAL_BAND * mu
+    band = np.minimum(mu / policy.central_band, ceiling), policy.central_band * mu
     return Proposal(_recentre(system, direction, band, options, policy), mu, predicted_gap)
 
 

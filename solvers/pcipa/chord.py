@@ -5,7 +5,13 @@ from __future__ import annotations
 import numpy as np
 
 from eciopf.solvers.arrays import Floats
-from eciopf.solvers.constants import CHORD_KEPT, MOST_POLISHES, NEGLIGIBLE, POLISH_KEPT
+from eciopf.solvers.constants import (
+    CHORD_KEPT,
+    MOST_POLISHES,
+    NEGLIGIBLE,
+    POLISH_KEPT,
+    POLISH_PROGRESS,
+)
 from eciopf.solvers.kkt.system import NewtonSystem
 from eciopf.solvers.problem.iterate import Direction, Iterate, optimality_errors, stationarity
 from eciopf.solvers.problem.scaled import Problem
@@ -42,7 +48,7 @@ def chord_corrected(system: NewtonSystem, new: Iterate, primal: float, dual: flo
     return new
 
 
-def polished(system: NewtonSystem, iterate: Iterate, tol: float) -> Iterate:
+def polished(system: NewtonSystem, iterate: Iterate, tol: float, enough: float) -> Iterate:
     """The best of a few steps that close the gap, or else mend what closing it has disturbed."""
     problem = system.problem
     gradient = stationarity(problem, iterate)
@@ -60,7 +66,7 @@ def polished(system: NewtonSystem, iterate: Iterate, tol: float) -> Iterate:
         errors = optimality_errors(problem, iterate, gradient)
         if max(errors) < least and errors.primal < 0.5 * tol:
             best, least = iterate, max(errors)
-        if least < 1e-2 * tol or not max(errors) < 0.3 * before_last:
+        if least < enough * tol or not max(errors) < POLISH_PROGRESS * before_last:
             break
         before_last, last = last, max(errors)
     return best

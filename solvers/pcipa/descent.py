@@ -14,6 +14,7 @@ from eciopf.solvers.constants import (
     CAUTIOUS_SIGMA,
     DAMPING_DECAY,
     DRIFT,
+    EARLY_MEAN_GAP,
     FARTHEST_DRIFT,
     LEAST_DAMPING,
     LONGEST_STEP,
@@ -40,8 +41,9 @@ from eciopf.solvers.pcipa.line_search import FilterSearch, Move, free_move
 from eciopf.solvers.pcipa.monitor import Monitor, Step
 from eciopf.solvers.pcipa.mu_schedule import MuSchedule
 from eciopf.solvers.pcipa.saddle import escape
-from eciopf.solvers.pcipa.step_policy import COLD, StepPolicy
+from eciopf.solvers.pcipa.step_policy import COLD, COLD_WITHOUT_FAR_LIMITS, StepPolicy
 from eciopf.solvers.pcipa.watchdog import Watchdog
+from eciopf.solvers.pcipa.working_set import WorkingSet
 from eciopf.solvers.problem.iterate import (
     Direction,
     Errors,
@@ -63,6 +65,8 @@ class Ending(Enum):
 class Descent:
     """Predictor-corrector steps from one start, each checked by the filter."""
 
+    _may_watch_limits = True
+
     def __init__(self, problem: Problem, kkt: KKTSystem, options: Options, monitor: Monitor):
         self.problem, self.kkt, self._options, self._monitor = problem, kkt, options, monitor
         self.iterate: Iterate | None = None
@@ -80,18 +84,38 @@ class Descent:
         patient_until: float = math.inf,
         last: float = math.inf,
         policy: StepPolicy = COLD,
+        near_limits_only: bool = False,
         good_enough: Callable[[Iterate], bool] = lambda _: False,
     ) -> Ending:
         """Iterate. A given ``mu`` is held at first, and if ``monotone``, μ is never set free.
 
         From iteration ``patient_until`` of the solve, a stall ends the run; ``last`` always does.
         """
-        problem, monitor = self.problem, self._monitor
+        problem, self.iterate = self.problem, iterate
         problem.return_to(iterate.point)
-        self._policy, self._search = policy, FilterSearch(problem, iterate)
-        self._schedule = schedule = MuSchedule(problem, self._options, mu)
+        self._policy, self._schedule = policy, MuSchedule(problem, self._options, mu)
+        self._limits, self._farthest = WorkingSet(problem), iterate.w + FARTHEST_DRIFT
+        try:
+            if near_limits_only and self._may_watch_limits and self._options.limits == "near":
+                whole, iterate = iterate, self._limits.without_far_limits(iterate)
+                if iterate is not whole and policy is COLD:
+                    self._policy = COLD_WITHOUT_FAR_LIMITS
+            return self._iterate(iterate, phase, monotone, (patient_until, last), good_enough)
+        finally:
+            self.iterate = self._limits.with_all_limits(self.iterate)
+
+    def _iterate(
+        self,
+        iterate: Iterate,
+        phase: str,
+        monotone: bool,
+        patience: tuple[float, float],
+        good_enough: Callable[[Iterate], bool],
+    ) -> Ending:
+        problem, monitor, schedule = self.problem, self._monitor, self._schedule
+        patient_until, last = patience
+        self._search = FilterSearch(problem, iterate)
         watchdog = Watchdog(problem, iterate, self._options.tol)
-        self._farthest = iterate.w + FARTHEST_DRIFT
         step = Step()
         while True:
             self.iterate = iterate
@@ -100,12 +124,16 @@ class Descent:
             if finished := self._finished(iterate, errors, step):
                 iterate, errors = finished
                 self.iterate, gradient = iterate, stationarity(problem, iterate)
-            converged = self._is_converged(errors, step) and not self._is_saddle(iterate, gradient)
+            converged = (
+                self._is_converged(errors, step)
+                and self._limits.holds_at(iterate.point)
+                and not self._is_saddle(iterate, gradient)
+            )
             monitor.record(problem.user_objective(iterate.point), errors, iterate.gap, step)
             if converged or good_enough(iterate):
                 return Ending.CONVERGED
             watchdog.note(iterate, errors, 1.0 if step.phase == "start" else step.primal_step)
-            if watchdog.ran_away:
+            if watchdog.ran_away and self._limits.holds_at(iterate.point):
                 return Ending.DIVERGED
             monitor.check_limits()
             if watchdog.jammed or watchdog.hopeless:
@@ -121,7 +149,15 @@ class Descent:
             if not 1 / SCALE_DRIFT < (size := problem.gradient_size(iterate.point)) < SCALE_DRIFT:
                 self.iterate = iterate = self._rescaled(iterate, 1 / size)
                 gradient = gradient / size
-            if watchdog.wanders and self._damping < SETTLING_DAMPING[0]:
+            if (wider := self._limits.with_near_limits(iterate)) is not iterate:
+                self.iterate = iterate = wider
+                gradient = stationarity(problem, iterate)
+                self._search.forget()
+            if (
+                watchdog.wanders
+                and not self._needs_long_steps
+                and self._damping < SETTLING_DAMPING[0]
+            ):
                 self._damping = SETTLING_DAMPING[1]
             if (advance := self._advance(iterate, gradient, watchdog.idle)) is None:
                 return Ending.STUCK
@@ -138,6 +174,7 @@ class Descent:
     def _errors(self, iterate: Iterate, gradient: Floats) -> Errors:
         problem, tol = self.problem, self._options.tol
         errors = optimality_errors(problem, iterate, gradient)
+        self._needs_long_steps = False
         if errors.dual > tol and errors.primal <= tol and self._system:
             problem.update_hessian(iterate.lam, iterate.z)
             errors = optimality_errors(
@@ -147,6 +184,7 @@ class Descent:
             if not self._system:
                 problem.update_hessian(iterate.lam, iterate.z)
             gain = unclaimed_gain(problem, iterate, tol)
+            self._needs_long_steps = gain > tol
             return errors._replace(dual=max(errors.dual, min(gain, 1.0)))
         return errors
 
@@ -157,7 +195,7 @@ class Descent:
         options, system = self._options, self._system
         if not (system and options.correctors and max(errors) <= WITHIN_REACH * options.tol):
             return None
-        better = polished(system, iterate, options.tol)
+        better = polished(system, iterate, options.tol, self._policy.polished)
         self.problem.return_to(better.point)
         if better is iterate:
             return None
@@ -233,15 +271,19 @@ class Descent:
         may_drift = problem.is_open_ended | (np.isinf(problem.side_width) & (iterate.w > 2))
         if not may_drift.any():
             return math.inf
-        return np.where(may_drift, iterate.z * np.maximum(self._farthest - iterate.w, 0.0), np.inf)
+        farthest = self._farthest[self._limits.sides_of(iterate)]
+        return np.where(may_drift, iterate.z * np.maximum(farthest - iterate.w, 0.0), np.inf)
 
     def _propose(self, system: NewtonSystem) -> Proposal | None:
         """From the static factors if their residual allows it, and else with pivoting."""
-        options, bounds = self._options, None
+        options, bounds, gap = self._options, None, system.iterate.mean_gap
+        least_delta = max(self._damping, self._policy.least_delta * gap * (gap > EARLY_MEAN_GAP))
         for carefully in (False, True):
-            if not system.factor(self._damping, carefully):
+            if not system.factor(least_delta, carefully):
                 return None
-            least, most = bounds = bounds or self._schedule.bounds(system)
+            least, most = bounds = bounds or self._schedule.bounds(
+                system, self._damping > 0, self._policy.most_gap
+            )
             proposal = predictor_corrector(
                 system, options, least, self._policy, most, self._ceiling
             )
@@ -256,6 +298,7 @@ class Descent:
         sigma = min(options.sigma, CAUTIOUS_SIGMA) if self._schedule.is_held else options.sigma
         share = WARY_BLOCKING_SHARE if self._schedule.is_wary else policy.blocking_share
         steps = centred_step_lengths(system.iterate, direction, sigma, share)
+        steps = self._limits.shortened(steps[0], system.iterate.point, direction.x), steps[1]
         move = self._search.move(system, direction, mu, steps, backtrack=False)
         if move is None:
             return None
@@ -266,6 +309,7 @@ class Descent:
     def _cautious_move(self, system: NewtonSystem, direction: Direction, mu: float) -> Move | None:
         problem, iterate = self.problem, system.iterate
         steps = step_lengths(iterate, direction, min(self._options.sigma, CAUTIOUS_SIGMA))
+        steps = self._limits.shortened(steps[0], iterate.point, direction.x), steps[1]
         move = self._search.move(system, direction, mu, steps, backtrack=True)
         if move is None and problem.violation(iterate.point) <= NEARLY_FEASIBLE:
             # Near an optimum, rounding or an old entry of the filter can refuse every step.

@@ -17,6 +17,7 @@ from eciopf.solvers.constants import (
     FLOOR_SHARE,
     MOST_FREE_MU,
     MOST_HELD_MU,
+    RELIEVING_MU_FACTOR,
     SLOW_MU_FACTOR,
     WARY_GAP,
     WARY_ITERATIONS,
@@ -44,25 +45,35 @@ class MuSchedule:
     def least(self, iterate: Iterate) -> float:
         """A μ below what the tolerance asks for only spoils the conditioning."""
         problem, options, point = self._problem, self._options, iterate.point
-        share = problem.objective_size(point) / max(len(iterate.w), FEWEST_GAP_SHARES)
+        share = problem.objective_size(point) / max(problem.side_count, FEWEST_GAP_SHARES)
         least = FLOOR_SHARE * options.tol * min(problem.gradient_size(point), share)
         return min(least, options.eps_mu / 2) if options.stopping == "paper" else least
 
-    def bounds(self, system: NewtonSystem) -> tuple[float, float]:
+    def bounds(self, system: NewtonSystem, is_damped: bool, most_gap: float) -> tuple[float, float]:
         """For this iteration. With a δ the predictor promises too much, so μ lingers."""
         if self._held is not None:
             return self._held, self._held
-        iterate, is_regularised = system.iterate, system.is_corrected or system.delta > 0
+        iterate = system.iterate
+        # What is left of a damping hardly bends the step once the barrier outweighs it.
+        is_regularised = system.is_corrected or system.delta > iterate.mean_gap
         self._wary = WARY_ITERATIONS if is_regularised else self._wary - 1
         self._regularisations += is_regularised
         share = SLOW_MU_FACTOR if is_regularised else 0.0
         if self._wary > 0 and iterate.gap > 0:
-            missed = np.abs(system.g_residual).sum() + np.abs(system.slack_residual).sum()
+            # The infeasibility at its prices: by so much the objective may still be wrong.
+            missed = np.abs(iterate.lam) @ np.abs(system.g_residual)
+            missed += iterate.z @ np.abs(system.slack_residual)
             share = max(share, min(1.0, WARY_GAP * missed / iterate.gap))
         least = max(self.least(iterate), share * iterate.mean_gap)
-        if system.delta > 0 and not system.is_corrected:
+        if is_damped and not system.is_corrected:
             # Damped steps close the gap at once, however far they still have to go.
             least = max(least, min(iterate.mean_gap, DUAL_SHARE * largest(system.gradient)))
+        if system.is_corrected and iterate.gap > most_gap * self._problem.objective_size(
+            iterate.point
+        ):
+            # A barrier that outweighs the objective can be what bends the problem.
+            least = max(self.least(iterate), SLOW_MU_FACTOR * iterate.mean_gap)
+            return least, RELIEVING_MU_FACTOR * iterate.mean_gap
         return least, MOST_FREE_MU
 
     def hold(self, iterate: Iterate, errors: Errors) -> None:

@@ -25,6 +25,7 @@ from eciopf.solvers.constants import (
     TIGHT_MU,
     TIGHTENING_GAIN,
 )
+from eciopf.solvers.garbage import keep_freed_memory
 from eciopf.solvers.kkt.coupled import CoupledKKT
 from eciopf.solvers.kkt.system import KKTSystem
 from eciopf.solvers.options import Options
@@ -92,6 +93,7 @@ class Pcipa:
         options = options or Options()
         nlp, monitor = self._nlp, Monitor(options, log)
         given = np.array(nlp.init_primals())
+        keep_freed_memory()
         # Start values that the user has changed since the last solve are meant to be used.
         resumed = options.warm_start and any(np.array_equal(given, x) for x in self._left_behind)
         if not resumed:
@@ -184,7 +186,12 @@ class _Attempts:
             near = Optimum(optimum.x / units.variables, optimum.multipliers / units.of_multipliers)
             if warm := warm_iterate(problem, kkt, near):
                 ending = self._new_descent(problem, kkt, options).run(
-                    warm, "warm", patient_until=0, last=MOST_WARM_ITERATIONS, policy=WARM
+                    warm,
+                    "warm",
+                    patient_until=0,
+                    last=MOST_WARM_ITERATIONS,
+                    policy=WARM,
+                    near_limits_only=True,
                 )
                 if ending is Ending.CONVERGED:
                     return
@@ -238,7 +245,13 @@ class _Attempts:
         patient_until = options.max_iter if cautious else BOLD_ITERATIONS
         for restorations_left in reversed(range(MOST_RESTORATIONS + 1)):
             descent = self._new_descent(problem, self._kkt, options)
-            ending = descent.run(start, mu=mu, monotone=cautious, patient_until=patient_until)
+            ending = descent.run(
+                start,
+                mu=mu,
+                monotone=cautious,
+                patient_until=patient_until,
+                near_limits_only=mu is None,  # after a failure, every limit helps to guide
+            )
             if ending is Ending.CONVERGED:
                 return True
             x = (descent.iterate or start).point.x

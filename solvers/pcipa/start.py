@@ -16,6 +16,9 @@ from eciopf.solvers.constants import (
     LEAST_WARM_MULTIPLIER,
     MOST_FITS,
     MOST_WARM_MU,
+    NOISY_START,
+    PROJECTION_STEPS,
+    PROJECTION_WEIGHT,
 )
 from eciopf.solvers.kkt.system import KKTSystem
 from eciopf.solvers.options import Options
@@ -77,17 +80,41 @@ def warm_iterate(problem: Problem, kkt: KKTSystem, near: Optimum) -> Iterate | N
 
     None if the functions are not defined there.
     """
-    multipliers = near.multipliers * problem.objective_scale / problem.row_scales()
+    multipliers = near.multipliers * problem.objective_scale / problem.row_scales
     point = problem.evaluate(inside_bounds(problem, near.x, LEAST_WARM_MU))
     if not (point.is_finite() and problem.update_derivatives()):
         return None
+    x, violation = near.x, problem.violation(point)
+    if violation > NOISY_START:
+        point = _projected(problem, kkt, point)
+        x = point.x
     if np.isnan(multipliers).any():
-        multipliers = _completed(problem, kkt, point, multipliers)
-    exact = _backed_away(problem, near.x, multipliers, LEAST_WARM_MU)
+        multipliers = _completed(problem, kkt, point, multipliers, violation)
+    exact = _backed_away(problem, x, multipliers, LEAST_WARM_MU)
     problem.update_derivatives()
     error = max(optimality_errors(problem, exact, stationarity(problem, exact)))
     mu = min(error**2, MOST_WARM_MU)
-    return _backed_away(problem, near.x, multipliers, mu) if mu > LEAST_WARM_MU else exact
+    return _backed_away(problem, x, multipliers, mu) if mu > LEAST_WARM_MU else exact
+
+
+def _projected(problem: Problem, kkt: KKTSystem, point: Point) -> Point:
+    """The nearest point that nearly meets the equalities.
+
+    Where they are steep, as at a short line, slight noise makes a start worse than a cold one.
+    """
+    w = np.ones(len(point.h))
+    problem.hessian.data[:] = 0.0
+    kkt.reset(pivoting=False)
+    iterate = Iterate(point, 0 * point.g, w, FITTING_WEIGHT**2 * w)
+    system = kkt.linearised(iterate, problem.gradient, FITTING_WEIGHT)
+    for _ in range(PROJECTION_STEPS if system.factor(PROJECTION_WEIGHT) else 0):
+        x = point.x + system.solve(0.0, -point.g, 0.0, 0 * w).x
+        moved = problem.evaluate(inside_bounds(problem, x, LEAST_WARM_MU))
+        if not (moved.is_finite() and np.abs(moved.g).sum() < np.abs(point.g).sum()):
+            break
+        point = moved
+    problem.return_to(point)
+    return point
 
 
 def _backed_away(problem: Problem, x: Floats, multipliers: Floats, mu: float) -> Iterate:
@@ -103,12 +130,14 @@ def _backed_away(problem: Problem, x: Floats, multipliers: Floats, mu: float) ->
     return Iterate(point, multipliers[problem.eq.rows], np.maximum(w, point.h), z)
 
 
-def _completed(problem: Problem, kkt: KKTSystem, point: Point, known: Floats) -> Floats:
+def _completed(
+    problem: Problem, kkt: KKTSystem, point: Point, known: Floats, violation: float
+) -> Floats:
     """Multipliers in place of the NaNs: those with the least sum of squares of ∇ₓL and w·z.
 
     That is a Newton system with no Hessian, in which W⁻¹Z is W⁻² in proportion to δ.
     """
-    near = np.clip(FITTED_SLACKS[1] * problem.violation(point) ** 2, *FITTED_SLACKS)
+    near = np.clip(FITTED_SLACKS[1] * violation**2, *FITTED_SLACKS)
     w = np.maximum(-point.h, near)
     given = np.nan_to_num(known)
     gradient = (
@@ -125,7 +154,7 @@ def _completed(problem: Problem, kkt: KKTSystem, point: Point, known: Floats) ->
         if not system.factor(FITTING_WEIGHT, carefully=True):
             break
         change = system.solve(-gradient, 0 * iterate.lam, 0.0, 0 * w)
-        fitted = given + problem.row_multipliers(change.lam, change.z) / problem.row_scales()
+        fitted = given + problem.row_multipliers(change.lam, change.z) / problem.row_scales
         # Where more limits bind than need to, the least squares may give one the wrong sign.
         is_wrong = (problem.side_sign * fitted[problem.side_source] < -near) & (w <= 10 * near)
         if not is_wrong.any():

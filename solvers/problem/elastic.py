@@ -29,7 +29,7 @@ class ElasticNLP:
         )
         self.rows = join([below, above])  # the constraint of each new variable
         self._coefficients = np.repeat([1.0, -1.0], [len(below), len(above)])
-        self._coefficients /= problem.row_scales()[self.rows]
+        self._coefficients /= problem.row_scales[self.rows]
         self._size = self._n + len(self.rows)
         self._anchor, self._pull = x, zeta / np.maximum(np.abs(x), 1.0) ** 2
         bounds = np.concatenate([lower[below], upper[above]])

@@ -13,11 +13,14 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.sparse import csr_array
 
-from eciopf.solvers.arrays import Floats, Ints, Mask, Pattern, join, largest, sum_into
+from eciopf.solvers.arrays import Floats, Ints, Mask, Pattern, join, largest, spans, sum_into
 from eciopf.solvers.constants import (
+    FEWEST_WATCHED,
     INFINITE_BOUND,
     LEAST_OBJECTIVE_UNIT,
     NARROWEST_BAND,
+    ORDINARY_REACH,
+    ORDINARY_SLOPE,
     STEEPEST_EQUALITY,
     STEEPEST_INEQUALITY,
     TINY_BOUND,
@@ -28,13 +31,16 @@ from eciopf.solvers.problem.interface import SmoothProblem
 
 @dataclass(frozen=True)
 class Point:
+    """``rows`` are the unscaled values of all constraints, and then x."""
+
     x: Floats
     f: float
     g: Floats
     h: Floats
+    rows: Floats
 
     def is_finite(self) -> bool:
-        return bool(np.isfinite(self.f + self.g.sum() + self.h.sum()))
+        return bool(np.isfinite(self.f + self.rows.sum()))
 
 
 def bounds_of(nlp: SmoothProblem) -> tuple[Floats, Floats]:
@@ -59,36 +65,28 @@ def values_at(nlp: SmoothProblem, x: Floats) -> tuple[float, Floats]:
 class _RowBlock:
     """Some rows of the Jacobian as a CSR matrix whose data are refilled in place."""
 
-    def __init__(self, rows: Ints, all_rows: Ints, all_cols: Ints, shape: tuple[int, int]) -> None:
-        position = np.full(shape[0], -1)
-        position[rows] = np.arange(len(rows))
-        entries = np.flatnonzero(position[all_rows] >= 0)
-        self.pattern = Pattern(
-            position[all_rows[entries]], all_cols[entries], (len(rows), shape[1])
-        )
-        self._entries = entries
+    def __init__(self, rows: Ints, whole: Pattern) -> None:
+        starts = whole.indptr[rows]
+        counts = whole.indptr[rows + 1] - starts
+        self._entries = spans(starts, counts)[1]
+        self.pattern = Pattern.of_rows(counts, whole.cols[self._entries], whole.shape[1])
         self.rows = rows
         self.matrix = self.pattern.matrix()
         self.transposed = self.matrix.T
-        self.set_scale(np.ones(len(rows)))
 
     def set_scale(self, scale: Floats) -> None:
         self.scale = scale
         self._entry_scale = self.pattern.spread(scale)
 
     def fill(self, data: Floats) -> None:
-        np.multiply(
-            self.pattern.collect(data[self._entries]), self._entry_scale, out=self.matrix.data
-        )
+        np.multiply(data.take(self._entries), self._entry_scale, out=self.matrix.data)
 
     def absolute(self) -> csr_array:
         matrix = self.matrix
         return csr_array((np.abs(matrix.data), matrix.indices, matrix.indptr), matrix.shape)
 
     def row_norms(self) -> Floats:
-        norms = np.zeros(len(self.rows))
-        np.maximum.at(norms, self.pattern.rows, np.abs(self.matrix.data))
-        return norms
+        return np.maximum.reduceat(np.abs(self.matrix.data), self.pattern.indptr[:-1])
 
 
 class Problem:
@@ -101,41 +99,82 @@ class Problem:
         self._hessian = hessian = nlp.evaluate_hessian_lag()
         rows, cols = join([jacobian.row, m + np.arange(n)]), join([jacobian.col, np.arange(n)])
         self._jacobian_data = np.ones(len(rows))
+        self._pattern = Pattern(rows, cols, (m + n, n))
+        self.row_lengths = np.diff(self._pattern.indptr)
         # A constraint on fixed variables alone holds or fails whatever the solver does.
-        self.is_constant = np.bincount(rows, minlength=m + n) == 0
+        self.is_constant = self.row_lengths == 0
         self._layout = _layout(*bounds_of(nlp)) & ~self.is_constant
         is_equality, has_lower, has_upper = self._layout
-        self.eq = _RowBlock(np.flatnonzero(is_equality), rows, cols, (m + n, n))
-        self.ineq = _RowBlock(np.flatnonzero(has_lower | has_upper), rows, cols, (m + n, n))
-        below, above = (np.flatnonzero(has[self.ineq.rows]) for has in (has_lower, has_upper))
-        self.side_row: Ints = join([below, above])
-        self.side_sign = np.repeat([-1.0, 1.0], [len(below), len(above)])
-        self.side_source = self.ineq.rows[self.side_row]
-        self.is_variable_bound = self.side_source >= m
+        self.eq = _RowBlock(np.flatnonzero(is_equality), self._pattern)
+        self.is_inequality = has_lower | has_upper
         self.hessian_pattern = Pattern(hessian.row, hessian.col, (n, n))
         self.hessian = self.hessian_pattern.matrix()
         self.gradient = np.zeros(n)
-        self._mark_rows(rows, cols, is_equality, has_lower, has_upper)
+        self._mark_rows(is_equality, has_lower, has_upper)
         self._objective_unit = self._least_size = 1.0
+        self.is_link = self._links()
+        self._has_room = np.zeros(0, dtype=bool)
+        self._lay_out_sides(self.is_inequality)
+        self.side_count = len(self.side_row)  # with those that are not carried later
         self.read_bounds()
 
-    def _mark_rows(
-        self, rows: Ints, cols: Ints, is_equality: Mask, has_lower: Mask, has_upper: Mask
-    ) -> None:
+    def _links(self) -> Mask:
+        """The inequalities on two variables that meet in no other way, such as ramp limits.
+
+        Each ties two blocks of the Newton matrix, so many of them fill its factors.
+        """
+        is_link, pattern = np.zeros(self.m + self.n, dtype=bool), self._pattern
+        rows = np.flatnonzero(self.is_inequality & (self.row_lengths == 2))
+        a, b = pattern.cols[pattern.indptr[rows]], pattern.cols[pattern.indptr[rows] + 1]
+        if len(rows) >= FEWEST_WATCHED:
+            is_apart = ~self.hessian_pattern.entries()[a, b]
+            rows, a, b = rows[is_apart], a[is_apart], b[is_apart]
+        if len(rows) >= FEWEST_WATCHED:
+            equalities_of = self.eq.pattern.entries().T.tocsr()
+            first, second = equalities_of[a], equalities_of[b]
+            is_held = (np.diff(first.indptr) > 0) & (np.diff(second.indptr) > 0)
+            is_link[rows] = is_held & (first.multiply(second).sum(axis=1) == 0)
+        return is_link & (np.count_nonzero(is_link) >= FEWEST_WATCHED)
+
+    def _lay_out_sides(self, has_sides: Mask) -> None:
+        rows = np.flatnonzero(has_sides)
+        self.ineq = _RowBlock(rows, self._pattern)
+        has_room = has_sides | (self.is_inequality & ~self.is_link)
+        if not np.array_equal(has_room, self._has_room):
+            is_same = np.array_equal(has_room, has_sides)
+            block = self.ineq if is_same else _RowBlock(np.flatnonzero(has_room), self._pattern)
+            self._has_room, self.possible_ineq = has_room, block.pattern
+        below, above = (np.flatnonzero(has[rows]) for has in self._layout[1:])
+        self.side_row: Ints = join([below, above])
+        self.side_sign = np.repeat([-1.0, 1.0], [len(below), len(above)])
+        self.side_source = rows[self.side_row]
+        self.is_variable_bound = self.side_source >= self.m
+        self.is_open_ended = self._is_open_ended[self.side_source]
+
+    def carry(self, is_carried: Mask) -> None:
+        """Give sides to these rows alone. The derivatives have to be updated afterwards."""
+        self._lay_out_sides(self.is_inequality & is_carried)
+        self._scale_sides()
+        if differentiate_only := getattr(self.nlp, "differentiate_only", None):
+            differentiate_only(is_carried[: self.m])
+
+    def _mark_rows(self, is_equality: Mask, has_lower: Mask, has_upper: Mask) -> None:
         """Find, from the sparsity alone, the rows that need more care than a network's do."""
-        m, n, hessian = self.m, self.n, self._hessian
+        m, hessian = self.m, self._hessian
+
+        entries = self._pattern.entries(float)
 
         def count(is_chosen: Mask) -> Floats:
-            return sum_into(rows, is_chosen.astype(float)[cols], m + n)
+            return entries @ is_chosen.astype(float)
 
         self._is_nonlinear = count(np.diff(self.hessian_pattern.indptr) > 0) > 0
         # Equalities that may be complementarity constraints: half their variables have bounds.
-        is_bounded = 2 * count((has_lower | has_upper)[m:]) >= np.bincount(rows, minlength=m + n)
+        is_bounded = 2 * count((has_lower | has_upper)[m:]) >= self.row_lengths
         self.may_be_cornered = (self._is_nonlinear & is_bounded)[self.eq.rows]
         # Sides with a variable that neither its curvature nor a second bound keeps from drifting.
         is_loose = ~(is_equality | (has_lower & has_upper))[m:]
         is_loose[hessian.row[hessian.row == hessian.col]] = False
-        self.is_open_ended = ((count(is_loose) > 0) & (has_lower != has_upper))[self.side_source]
+        self._is_open_ended = (count(is_loose) > 0) & (has_lower != has_upper)
 
     def read_bounds(self) -> bool:
         """Take the NLP's present bounds, unscaled. False if they call for another layout."""
@@ -143,18 +182,23 @@ class Problem:
         if not np.array_equal(_layout(lower, upper) & ~self.is_constant, self._layout):
             return False
         self.lower, self.upper = lower, upper
-        source = self.side_source
-        self._side_bound = np.where(self.side_sign > 0, upper[source], lower[source])
         self._eq_bound = (lower[self.eq.rows] + upper[self.eq.rows]) / 2
         self._set_scales(1.0, np.ones(len(self.eq.rows)), np.ones(len(self.ineq.rows)))
         return True
 
     def _set_scales(self, objective: float, eq: Floats, ineq: Floats) -> None:
         self.objective_scale = objective
+        self.row_scales = np.ones(self.m + self.n)
+        self.row_scales[self.eq.rows], self.row_scales[self.ineq.rows] = eq, ineq
         self.eq.set_scale(eq)
-        self.ineq.set_scale(ineq)
-        self.side_scale = ineq[self.side_row]
-        self.side_width = (self.upper - self.lower)[self.side_source] * self.side_scale
+        self._scale_sides()
+
+    def _scale_sides(self) -> None:
+        lower, upper = self.lower[self.side_source], self.upper[self.side_source]
+        self._side_bound = np.where(self.side_sign > 0, upper, lower)
+        self.ineq.set_scale(self.row_scales[self.ineq.rows])
+        self.side_scale = self.row_scales[self.side_source]
+        self.side_width = (upper - lower) * self.side_scale
         # The sides that may be complementarity constraints, with the squares of their scales.
         is_sign = (np.abs(self._side_bound) <= TINY_BOUND) & ~self.is_variable_bound
         is_sign &= self._is_nonlinear[self.side_source]
@@ -177,7 +221,12 @@ class Problem:
         # A tiny bound says little of a constraint's size if the start is far beyond it.
         missed = np.minimum(self.by_row(np.maximum(start.h, 0.0)), 1.0)
         size = np.where(unscaled, 1.0, np.maximum(np.maximum(one_sided, missed), TINY_BOUND))
-        ineq = 1 / np.maximum(size, self.ineq.row_norms() / STEEPEST_INEQUALITY)
+        # A bound of 0 gives no size, so a very steep row is made an ordinary one.
+        norms = self.ineq.row_norms()
+        is_restated = (one_sided == 0) & (norms > ORDINARY_REACH)
+        ineq = 1 / np.maximum(
+            size, norms / np.where(is_restated, ORDINARY_SLOPE, STEEPEST_INEQUALITY)
+        )
         self._set_scales(objective, eq, ineq)
 
     def rescale_objective(self, factor: float) -> None:
@@ -190,8 +239,12 @@ class Problem:
             x,
             self.objective_scale * objective,
             self.eq.scale * (rows[self.eq.rows] - self._eq_bound),
-            self.side_sign * self.side_scale * (rows[self.side_source] - self._side_bound),
+            self.sides_at(rows),
+            rows,
         )
+
+    def sides_at(self, rows: Floats) -> Floats:
+        return self.side_sign * self.side_scale * (rows[self.side_source] - self._side_bound)
 
     def update_derivatives(self) -> bool:
         """Refill the gradient and both Jacobians. False if one of them is not finite."""
@@ -201,8 +254,9 @@ class Problem:
         except ArithmeticError:
             return False
         self._jacobian_data[: len(data)] = data
-        self.eq.fill(self._jacobian_data)
-        self.ineq.fill(self._jacobian_data)
+        entries = self._pattern.collect(self._jacobian_data)
+        self.eq.fill(entries)
+        self.ineq.fill(entries)
         return bool(np.isfinite(self.gradient.sum() + data.sum()))
 
     def return_to(self, point: Point) -> None:
@@ -263,11 +317,6 @@ class Problem:
         """
         unit = self.objective_scale * self._objective_unit
         return min(max(largest(self.gradient), unit), unit + abs(point.f))
-
-    def row_scales(self) -> Floats:
-        scales = np.ones(self.m + self.n)
-        scales[self.eq.rows], scales[self.ineq.rows] = self.eq.scale, self.ineq.scale
-        return scales
 
     def violation(self, point: Point) -> float:
         """The largest violation of a constraint, scaled or unscaled, whichever is larger."""

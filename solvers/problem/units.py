@@ -14,7 +14,13 @@ import numpy as np
 from scipy import sparse
 
 from eciopf.solvers.arrays import Floats, Mask, join, sum_into
-from eciopf.solvers.constants import FLAT_FUNCTION, ORDINARY_REACH, TYPICAL_GRADIENT, TYPICAL_REACH
+from eciopf.solvers.constants import (
+    FLAT_FUNCTION,
+    ORDINARY_REACH,
+    TINY_BOUND,
+    TYPICAL_GRADIENT,
+    TYPICAL_REACH,
+)
 from eciopf.solvers.problem.interface import NLP
 from eciopf.solvers.problem.scaled import bounds_of, values_at
 
@@ -37,6 +43,8 @@ class Units(NamedTuple):
 def natural_units(nlp: NLP, start: Floats) -> Units:
     m, (lower, upper) = nlp.n_constraints(), bounds_of(nlp)
     levels = np.append(np.maximum(_defined(lower[:m]), _defined(upper[:m])), 0.0)
+    # These are scaled by their bounds in any case.
+    is_limit = np.append(np.isinf(upper[:m] - lower[:m]), False) & (levels > TINY_BOUND)
     lower, upper = lower[m:], upper[m:]
     x = np.clip(start, lower, upper)
     try:
@@ -49,7 +57,7 @@ def natural_units(nlp: NLP, start: Floats) -> Units:
         nlp, x, derivatives, sizes, np.maximum(np.abs(lower), np.abs(upper))
     )
     sizes = np.maximum(sizes, derivatives.by_function(variables))
-    is_flat = (sizes < FLAT_FUNCTION) & derivatives.has_variables()
+    is_flat = (sizes < FLAT_FUNCTION) & derivatives.has_variables() & ~is_limit
     if is_flat.any():
         # A function may be flat at the start alone, as a product is at 0.
         step = np.random.default_rng(0).uniform(0.05, 0.2, len(x))
@@ -86,12 +94,14 @@ class _Derivatives:
         terms = jacobian.data * weights[jacobian.row]
         return sum_into(jacobian.col, terms, len(self.gradient)) + weights[-1] * self.gradient
 
-    def mean_reach(self, sizes: Floats) -> Floats:
-        """For each variable, the geometric mean over its functions; NaN if none tells."""
+    def mean_reach(self, sizes: Floats, is_wanted: Mask) -> Floats:
+        """For each wanted variable, the geometric mean over its functions; NaN if none tells."""
         jacobian, n = self.jacobian, len(self.gradient)
-        reach = np.concatenate([sizes[jacobian.row] / jacobian.data, sizes[-1] / self.gradient])
+        entries = np.flatnonzero(is_wanted.take(jacobian.col))
+        in_constraints = sizes[jacobian.row[entries]] / jacobian.data[entries]
+        reach = np.concatenate([in_constraints, sizes[-1] / self.gradient])
         is_known = (reach > 0) & (reach < np.inf)
-        columns = join([jacobian.col, np.arange(n)])[is_known]
+        columns = join([jacobian.col[entries], np.arange(n)])[is_known]
         counts = np.bincount(columns, minlength=n)
         return np.exp(sum_into(columns, np.log(reach[is_known]), n) / counts)
 
@@ -121,7 +131,8 @@ def _variable_units(
 
     of_unit_derivative = np.minimum(1 / (in_constraints + derivatives.gradient), curved)
     if (np.maximum(shortest, of_unit_derivative) < 1 / ORDINARY_REACH).any():
-        typical = np.fmin(derivatives.mean_reach(sizes), curved)
+        is_steep = of_unit_derivative < 1 / ORDINARY_REACH
+        typical = np.fmin(derivatives.mean_reach(sizes, is_steep), curved)
         small = np.maximum(np.minimum(typical / TYPICAL_REACH, box), of_unit_derivative)
         units = np.where(np.maximum(typical, of_unit_derivative) < 1 / ORDINARY_REACH, small, units)
     return units
@@ -150,6 +161,7 @@ class RestatedNLP:
         self._row_units, self._objective_unit = units.functions[:-1], float(units.functions[-1])
         self.n_primals, self.n_constraints = nlp.n_primals, nlp.n_constraints
         self.primals_names, self.constraint_names = nlp.primals_names, nlp.constraint_names
+        self.differentiate_only = getattr(nlp, "differentiate_only", None)
         # The unit of each entry is looked up once, since the sparsity never changes.
         self._jacobian_units: Floats | None = None
         self._hessian_units: Floats | None = None

@@ -106,3 +106,18 @@ def test_a_start_written_to_vm_and_va():
     warm = solve_opf(m.clone(), options={"start": "warm"})
     assert warm.optimal and warm.iterations <= 3
     assert warm.objective == pytest.approx(576.8923, rel=1e-6)
+
+
+def test_from_values_alone_that_are_a_percent_off():
+    rng, counts = np.random.default_rng(0), []
+    for case in [*CASES, "pglib_opf_case500_goc", "pglib_opf_case793_goc"]:
+        m = build_opf(case)
+        cold = solve_opf(m)
+        for variable in m.component_data_objects(pyo.Var):
+            if not variable.fixed and variable.value is not None:
+                variable.set_value(variable.value * rng.uniform(0.99, 1.01), skip_validation=True)
+        warm = solve_opf(m, options={"start": "warm"})
+        assert warm.optimal and warm.objective == pytest.approx(cold.objective, rel=1e-6)
+        counts.append((warm.iterations, cold.iterations))
+    warm_total, cold_total = np.sum(counts, axis=0)
+    assert warm_total < cold_total, counts

@@ -21,7 +21,8 @@ from eciopf.models.verification import VERIFICATION_TOLERANCE
 from eciopf.solvers import CompiledNLP, ModelError, Result, Status, solve_nlp
 from eciopf.solvers.garbage import paused_gc
 
-_OPTIONS = {"tol": 1e-7, "max_iter": 300}
+# A relaxation has many equally good points, and settles on one sooner with all its limits.
+_OPTIONS = {"tol": 1e-7, "max_iter": 300, "limits": "all"}
 # Round-off can keep a large relaxation from that tolerance. The bound is true at any, only weaker.
 _SECOND_TRY = _OPTIONS | {"tol": 1e-6}
 # A verified point may miss its constraints, and so lie below the bound by this share.

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import ctypes
 import io
 import math
 import signal
+import sys
 import threading
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -191,8 +193,20 @@ def _spellings(raw: Any) -> list[float | str]:
     return [str(raw)]
 
 
+@contextmanager
+def _silenced() -> Iterator[None]:
+    """C buffers what it prints to a pipe, so that has to be flushed before the capture ends."""
+    flush = ctypes.CDLL("ucrtbase" if sys.platform == "win32" else None).fflush
+    flush(None)
+    with capture_output(io.StringIO(), capture_fd=True):
+        try:
+            yield
+        finally:
+            flush(None)
+
+
 def _set_option(problem: Any, name: str, raw: object) -> None:
-    with capture_output(io.StringIO(), capture_fd=True):  # IPOPT prints what it refuses
+    with _silenced():  # IPOPT prints what it refuses
         for spelling in _spellings(raw):
             with suppress(TypeError, OverflowError):
                 return problem.add_option(name, spelling)

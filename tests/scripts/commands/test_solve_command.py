@@ -100,7 +100,8 @@ def in_a_process(*arguments):
 
 
 @pytest.mark.parametrize("solver", ["pcipa", IPOPT])
-def test_standard_output_holds_the_json_alone(solver, tmp_path):
+def test_standard_output_holds_the_json_alone(solver, tmp_path, monkeypatch):
+    monkeypatch.delenv("PYTHONUNBUFFERED", raising=False)  # it would unbuffer C's output too
     (changes := tmp_path / "noisy.py").write_text("def customize(model):\n    print('hello')\n")
     flags = "--json", "-", "--log", "--tables", "--solver", solver, "--with", changes
     done = in_a_process("-m", "eciopf.scripts", "solve", BASE, *flags)
